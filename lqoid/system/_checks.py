@@ -1,0 +1,149 @@
+"""Checks that turn what a user passes to `LQOSystem` into arrays of a known shape."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+HOLDS = ("linear", "zero")
+
+
+def finite_array(value: Any, name: str, dtype: type = float, *, copy: bool = True) -> np.ndarray:
+    """Return `value` as a dense, finite array of float64, or of complex128 if asked."""
+    if sparse.issparse(value):
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them in first.")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
+        array = array.astype(float)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must hold numbers, got {type(value).__name__} with dtype {array.dtype}."
+        )
+    if array.dtype.kind == "c" and dtype is float:
+        raise ValueError(f"{name} must be real, got dtype {array.dtype}.")
+    array = array.astype(dtype, order="C" if copy else "K", copy=copy)
+    if not np.isfinite(array).all():
+        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        raise ValueError(f"{name} must be finite, got {array[index]} at index {index}.")
+    return array
+
+
+def points(value: Any, name: str, dtype: type = float) -> np.ndarray:
+    """Return a number or a list of numbers as a vector."""
+    array = finite_array(value, name, dtype, copy=False)
+    if array.ndim > 1:
+        raise ValueError(f"{name} must be a number or one-dimensional, got shape {array.shape}.")
+    return np.atleast_1d(array)
+
+
+def state_equation(A: Any, B: Any, E: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return A (n, n) and B (n, m), with E folded in."""
+    A, B = finite_array(A, "A"), finite_array(B, "B")
+    if A.shape in ((), (1,)):
+        A = A.reshape(1, 1)
+    if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
+        raise ValueError(f"A must have shape (n, n) with n >= 1, got {A.shape}.")
+    n, given = len(A), B.shape
+    if B.ndim < 2:
+        B = B.reshape(-1, 1)
+    if B.ndim != 2 or len(B) != n or B.size == 0:
+        raise ValueError(f"B must have shape ({n},) or ({n}, m) with m >= 1, got {given}.")
+    if E is None:
+        return A, B
+
+    E = np.atleast_2d(finite_array(E, "E"))
+    if E.shape != A.shape:
+        raise ValueError(f"E must have shape {A.shape}, got {E.shape}.")
+    # Equations and states in very different units do not make E singular.
+    rows, columns, *_, zero_line = linalg.lapack.dgeequ(E)
+    scaled = rows[:, None] * E * columns
+    if zero_line or np.linalg.matrix_rank(scaled) < n:
+        raise ValueError("E must be invertible, but it is singular: eliminate algebraic states.")
+    folded = columns[:, None] * np.linalg.solve(scaled, rows[:, None] * np.hstack([A, B]))
+    return folded[:, :n].copy(), folded[:, n:].copy()
+
+
+def output_equation(C: Any, M: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return C (p, n) and the symmetric M (p, n, n)."""
+    if C is None and M is None:
+        raise ValueError("C and M are both None, so the system has no output; give at least one.")
+    if C is not None:
+        given = finite_array(C, "C")
+        C = np.atleast_2d(given)
+        if C.ndim != 2 or C.shape[1] != n or C.size == 0:
+            raise ValueError(f"C must have shape ({n},) or (p, {n}), got {given.shape}.")
+    if M is None:
+        return C, np.zeros((len(C), n, n))
+
+    if isinstance(M, list | tuple):
+        M = [np.zeros((n, n)) if x is None else x.toarray() if sparse.issparse(x) else x for x in M]
+    M = given = finite_array(M, "M")
+    if M.ndim == 2 or M.shape in ((), (1,)):
+        M = np.atleast_2d(M)[None]
+    if M.shape[1:] != (n, n) or M.size == 0:
+        raise ValueError(f"M must have shape ({n}, {n}) or (p, {n}, {n}), got {given.shape}.")
+    if C is None:
+        C = np.zeros((len(M), n))
+    if len(M) != len(C):
+        raise ValueError(
+            f"M must have shape {(len(C), n, n)}, one matrix for each row of C, got {given.shape}."
+        )
+    return C, (M + M.transpose(0, 2, 1)) / 2
+
+
+def constant_term(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Return D or the offset. Axes of length one may be left out; a plain 0 fits any shape."""
+    array = finite_array(0 if value is None else value, name)
+    if array.ndim == 0 and array == 0:
+        return np.zeros(shape)
+    is_flat = array.ndim < len(shape) and array.size == np.prod(shape) == max(shape)
+    if array.shape != shape and not is_flat:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
+    return array.reshape(shape)
+
+
+def channel_labels(value: Any, name: str, count: int) -> tuple[str | int, ...] | None:
+    """Return distinct strings or integers, one for each channel."""
+    if value is None:
+        return None
+    items = _one_per_channel(value, name, count)
+    if not all(isinstance(item, str | int) and not isinstance(item, bool) for item in items):
+        raise TypeError(f"{name} must hold strings or integers, got {items!r}.")
+    if len(set(items)) < count:
+        raise ValueError(f"{name} must be distinct, got {items!r}.")
+    return items
+
+
+def channel_units(value: Any, name: str, count: int) -> tuple[str, ...] | None:
+    """Return a string for each channel. A single string stands for all of them."""
+    if value is None:
+        return None
+    items = _one_per_channel([value] * count if isinstance(value, str) else value, name, count)
+    if not all(isinstance(item, str) for item in items):
+        raise TypeError(f"{name} must hold strings, got {items!r}.")
+    return items
+
+
+def hold_name(hold: Any) -> str:
+    """Return the name of a known hold."""
+    if not isinstance(hold, str) or hold not in HOLDS:
+        raise ValueError(f"hold must be 'linear' or 'zero', got {hold!r}.")
+    return str(hold)
+
+
+def _one_per_channel(value: Any, name: str, count: int) -> tuple:
+    if hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        value = [value]
+    items = tuple(item.item() if isinstance(item, np.generic) else item for item in value)
+    if len(items) != count:
+        raise ValueError(f"{name} must have length {count}, one for each channel, got {items!r}.")
+    return items

@@ -1,0 +1,287 @@
+"""The model class."""
+
+import numbers
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from lqoid.system import _checks, _simulation
+from lqoid.system._gramians import Gramians
+from lqoid.system._responses import StateResponse
+from lqoid.system._spectrum import are_stable, scale_states
+
+MATRICES = ("A", "B", "C", "M", "D", "offset")
+DESCRIPTIONS = ("input_labels", "output_labels", "input_units", "output_units", "hold")
+
+
+class LQOSystem:
+    """A linear system with quadratic output, in continuous time.
+
+    ``x' = A x + B u`` and ``y[k] = (C x + D u)[k] + x' M[k] x + offset[k]``, with n states,
+    m inputs and p outputs. Each parameter but `E` becomes an attribute, the matrices as dense
+    float64 copies of the full shapes below. A system is read-only: `replace` makes a changed one.
+
+    Parameters
+    ----------
+    A : array_like or sparse of shape (n, n)
+    B : array_like or sparse of shape (n, m) or (n,)
+    C : array_like or sparse of shape (p, n) or (n,), optional
+    M : array_like or sparse of shape (p, n, n) or (n, n), or a list of p matrices, optional
+        Only the symmetric part matters, and only that is kept. At least one of `C` and `M` is
+        needed; the other is then zero.
+    D : array_like of shape (p, m), optional
+    E : array_like or sparse of shape (n, n), optional
+        The invertible matrix of ``E x' = A x + B u``. It is folded into `A` and `B`.
+    offset : array_like of shape (p,), optional
+    input_labels, output_labels : sequence of str or int, optional
+        A distinct name for each channel.
+    input_units, output_units : str or sequence of str, optional
+        The unit of each channel. They describe, and convert nothing.
+    hold : {"linear", "zero"}, default="linear"
+        What `simulate` assumes of the input between samples, unless told otherwise.
+
+    Examples
+    --------
+    >>> system = LQOSystem([[-1.0]], [1.0], [1.0], [[2.0]])
+    >>> system
+    LQOSystem(1 state, 1 input, 1 output, linear + quadratic, stable)
+    >>> system.simulate(lambda t: 1.0, [0.0, 1.0, 50.0]).round(4).tolist()
+    [0.0, 1.4313, 3.0]
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any = None,
+        M: Any = None,
+        *,
+        D: Any = None,
+        E: Any = None,
+        offset: Any = None,
+        input_labels: Any = None,
+        output_labels: Any = None,
+        input_units: Any = None,
+        output_units: Any = None,
+        hold: str = "linear",
+    ) -> None:
+        self.A, self.B = _checks.state_equation(A, B, E)
+        self.C, self.M = _checks.output_equation(C, M, self.n_states)
+        m, p = self.n_inputs, self.n_outputs
+        self.D = _checks.constant_term(D, "D", (p, m))
+        self.offset = _checks.constant_term(offset, "offset", (p,))
+        self.input_labels = _checks.channel_labels(input_labels, "input_labels", m)
+        self.output_labels = _checks.channel_labels(output_labels, "output_labels", p)
+        self.input_units = _checks.channel_units(input_units, "input_units", m)
+        self.output_units = _checks.channel_units(output_units, "output_units", p)
+        self.hold = _checks.hold_name(hold)
+        for name in MATRICES:
+            getattr(self, name).flags.writeable = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A change would bypass the checks and leave the cached factorisations stale.
+        if name in MATRICES + DESCRIPTIONS and name in vars(self):
+            raise AttributeError(f"An LQOSystem is read-only: use system.replace({name}=...).")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in MATRICES + DESCRIPTIONS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        LQOSystem.__init__(self, **state)
+
+    def __repr__(self) -> str:
+        counts = {"state": self.n_states, "input": self.n_inputs, "output": self.n_outputs}
+        terms = {"linear": self.C, "quadratic": self.M, "D": self.D, "offset": self.offset}
+        parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
+        parts.append(" + ".join(name for name, term in terms.items() if term.any()) or "zero")
+        parts.append("stable" if self.is_stable else "unstable")
+        if self.hold == "zero":
+            parts.append("zero-order hold")
+        return f"LQOSystem({', '.join(parts)})"
+
+    def __sub__(self, other: "LQOSystem") -> "LQOSystem":
+        """Return the error system, whose output is the difference of the two outputs."""
+        if not isinstance(other, LQOSystem):
+            return NotImplemented
+        if other.D.shape != self.D.shape:
+            raise ValueError(
+                "Both systems must have the same numbers of (outputs, inputs), "
+                f"got {self.D.shape} and {other.D.shape}."
+            )
+        for name in ("input_labels", "output_labels"):
+            ours, theirs = getattr(self, name), getattr(other, name)
+            if ours and theirs and ours != theirs and set(ours) == set(theirs):
+                raise ValueError(f"The {name} are in different orders: {ours} and {theirs}.")
+        return self.replace(
+            A=linalg.block_diag(self.A, other.A),
+            B=np.vstack([self.B, other.B]),
+            C=np.hstack([self.C, -other.C]),
+            M=[linalg.block_diag(a, -b) for a, b in zip(self.M, other.M, strict=True)],
+            D=self.D - other.D,
+            offset=self.offset - other.offset,
+        )
+
+    def replace(self, **changes: Any) -> "LQOSystem":
+        """Return a copy with some of the constructor's parameters changed."""
+        return type(self)(**{**self.__getstate__(), **changes})
+
+    @property
+    def n_states(self) -> int:
+        """The order n."""
+        return len(self.A)
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs m."""
+        return self.B.shape[1]
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of outputs p."""
+        return len(self.C)
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The eigenvalues of A, complex, of shape (n,), from the smallest modulus up."""
+        return self._poles.copy()
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether every pole lies left of the imaginary axis, by more than rounding."""
+        return are_stable(self._poles)
+
+    def h1(self, t: ArrayLike, derivative: bool = False) -> np.ndarray:
+        """Return the linear kernel ``C expm(A t) B``, or its derivative, as (nt, p, m).
+
+        The impulse that D adds at t = 0 is left out.
+        """
+        C = self.C @ self.A if derivative else self.C
+        return C @ self._response.impulse(_checks.points(t, "t"))
+
+    def h2(self, t1: ArrayLike, t2: ArrayLike, derivative: bool = False) -> np.ndarray:
+        """Return the quadratic kernel on a grid, or its derivative in `t2`, as (n1, n2, p, m, m).
+
+        Entry ``[a, b, k, i, j]`` is ``x_i(t1[a])' M[k] x_j(t2[b])``, where ``x_i`` is the
+        response of the states to an impulse at input i.
+        """
+        left = self._response.impulse(_checks.points(t1, "t1"))
+        right = self._response.impulse(_checks.points(t2, "t2"))
+        return _quadratic_form(left, self.M @ self.A if derivative else self.M, right)
+
+    def H1(self, s: ArrayLike, derivative: bool = False) -> np.ndarray:
+        """Return ``C inv(s I - A) B + D``, or its derivative, at complex `s`, as (ns, p, m)."""
+        values = self.C @ self._response.resolvent(_checks.points(s, "s", complex), derivative)
+        return values if derivative else values + self.D
+
+    def H2(self, s1: ArrayLike, s2: ArrayLike, derivative: bool = False) -> np.ndarray:
+        """Return the Laplace transform of `h2`, or its derivative in `s2`, as (n1, n2, p, m, m).
+
+        Entry ``[a, b, k, i, j]`` is ``X_i(s1[a])' M[k] X_j(s2[b])``, with no conjugation, where
+        ``X_i(s)`` is column i of ``inv(s I - A) B``.
+        """
+        left = self._response.resolvent(_checks.points(s1, "s1", complex))
+        right = self._response.resolvent(_checks.points(s2, "s2", complex), derivative)
+        return _quadratic_form(left, self.M, right)
+
+    def controllability_gramian(self) -> np.ndarray:
+        """Return the P (n, n) of a stable system: ``A P + P A' + B B' = 0``."""
+        factor = self._gramians.controllability_factor()
+        return factor @ factor.T
+
+    def observability_gramian(self) -> np.ndarray:
+        """Return the Q (n, n) of a stable system: ``A' Q + Q A + C' C + sum_k M_k P M_k = 0``."""
+        factor = self._gramians.observability_factor()
+        return factor @ factor.T
+
+    def hankel_singular_values(self) -> np.ndarray:
+        """Return the n square roots of the eigenvalues of ``P Q``, largest first."""
+        return self._gramians.hankel_singular_values()
+
+    def h2_norm(self) -> float:
+        """Return the H2 norm, the square root of ``tr(C P C') + sum_k tr(M_k P M_k P)``.
+
+        It measures the kernels `h1` and `h2`, and so leaves out D and the offset. It is infinite
+        for an unstable system. ``(system - model).h2_norm()`` is the H2 error of a model.
+        """
+        return self._gramians.h2_norm() if self.is_stable else float("inf")
+
+    def balanced_truncation(self, r: int) -> "LQOSystem":
+        """Reduce a stable system by balanced truncation, which needs its matrices.
+
+        Parameters
+        ----------
+        r : int
+            The order, from 1 to n.
+
+        Returns
+        -------
+        LQOSystem
+            It has fewer than `r` states if fewer already reproduce the system to rounding.
+        """
+        if not isinstance(r, numbers.Integral) or isinstance(r, bool):
+            raise TypeError(f"r must be an integer, got {r!r}.")
+        if not 1 <= r <= self.n_states:
+            raise ValueError(f"r must be from 1 to the {self.n_states} states, got {r}.")
+        A, B, C, M, values = self._gramians.balanced()
+        if values.size == 0:
+            raise ValueError("Both kernels are zero, so there is no state to keep.")
+        return self.replace(A=A[:r, :r], B=B[:r], C=C[:, :r], M=M[:, :r, :r])
+
+    def simulate(
+        self,
+        u: ArrayLike | Callable,
+        t: ArrayLike,
+        *,
+        x0: ArrayLike | None = None,
+        hold: str | None = None,
+    ) -> np.ndarray:
+        """Return the output at the times `t`, with no error but rounding for the given hold.
+
+        Parameters
+        ----------
+        u : array_like of shape (nt,) or (nt, m), or callable
+            The input. A callable returns the m values at a time, and is sampled at `t`.
+        t : array_like of shape (nt,)
+            Strictly increasing times, evenly spaced or not.
+        x0 : array_like of shape (n,), optional
+            The state at ``t[0]``; zero by default.
+        hold : {"linear", "zero"}, optional
+            Whether `u` is linear or constant between samples; by default, the system's `hold`.
+
+        Returns
+        -------
+        ndarray of shape (nt,) for one output, else (nt, p)
+        """
+        hold = self.hold if hold is None else _checks.hold_name(hold)
+        x0 = _checks.constant_term(x0, "x0", (self.n_states,))
+        t = _simulation.time_grid(t)
+        u = _simulation.input_samples(u, t, self.n_inputs)
+        y = _simulation.simulate(self.A, self.B, self.C, self.M, self.D, u, t, x0, hold)
+        y += self.offset
+        return y[:, 0] if self.n_outputs == 1 else y
+
+    @cached_property
+    def _poles(self) -> np.ndarray:
+        poles = np.linalg.eigvals(scale_states(self.A, self.B)[0]).astype(complex)
+        return poles[np.lexsort((poles.imag, np.abs(poles)))]
+
+    @cached_property
+    def _response(self) -> StateResponse:
+        return StateResponse(self.A, self.B)
+
+    @cached_property
+    def _gramians(self) -> Gramians:
+        return Gramians(self.A, self.B, self.C, self.M)
+
+
+def _quadratic_form(left: np.ndarray, M: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Combine states (n1, n, m) and (n2, n, m) with M (p, n, n) into (n1, n2, p, m, m)."""
+    (n1, n, m), n2, p = left.shape, len(right), len(M)
+    rows = left.transpose(0, 2, 1).reshape(-1, n) @ M
+    table = rows.reshape(-1, n) @ right.transpose(0, 2, 1).reshape(-1, n).T
+    return table.reshape(p, n1, m, n2, m).transpose(1, 3, 0, 2, 4)

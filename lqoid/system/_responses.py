@@ -1,0 +1,108 @@
+"""The response of the states to an impulse and to a complex frequency."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from lqoid.system._flow import Flow
+from lqoid.system._spectrum import complex_schur, scale_states
+
+# A sum over modes loses about this many times the rounding error.
+_MAX_MODAL_CONDITION = 200.0
+_CHUNK_ENTRIES = 2**17
+_SOLVE_BLOCK = 32
+
+
+class StateResponse:
+    """Evaluate ``expm(A t) B`` and ``inv(s I - A) B`` at many points.
+
+    Each factorisation is made once, when it is first needed. A need not be diagonalisable.
+
+    Parameters
+    ----------
+    A : ndarray of shape (n, n)
+    B : ndarray of shape (n, m)
+    """
+
+    def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
+        self._A, self._B, self._scale = scale_states(np.asarray(A, float), np.asarray(B, float))
+
+    def impulse(self, t: np.ndarray) -> np.ndarray:
+        """Return ``expm(A t) B`` for the times `t` >= 0, with shape (nt, n, m)."""
+        t = np.asarray(t, float).ravel()
+        if t.size and t.min() < 0:
+            raise ValueError(f"Kernels are defined for times >= 0, got {t.min()}.")
+        n, m = self._B.shape
+        states = np.empty((len(t), m, n))
+        evaluate = self._impulse_by_squares if self._modes is None else self._impulse_by_modes
+        for chunk in self._chunks(len(t)):
+            states[chunk] = evaluate(t[chunk]).reshape(-1, m, n)
+        states[t == 0] = self._B.T * self._scale
+        return states.transpose(0, 2, 1)
+
+    def resolvent(self, s: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """Return ``inv(s I - A) B``, or its derivative in `s`, with shape (ns, n, m)."""
+        s = np.asarray(s, complex).ravel()
+        T, to_states, B = self._schur
+        n, m = B.shape
+        at_pole = np.isin(s, T.diagonal())
+        if at_pole.any():
+            raise ValueError(f"s = {s[at_pole][0]} is a pole of the system.")
+        states = np.empty((len(s), m, n), complex)
+        for chunk in self._chunks(len(s)):
+            shifts = np.repeat(s[chunk], m)
+            solution = _solve_shifted(T, shifts, np.tile(B, len(shifts) // m))
+            if derivative:
+                solution = _solve_shifted(T, shifts, -solution)
+            states[chunk] = (solution.T @ to_states).reshape(-1, m, n)
+        return states.transpose(0, 2, 1)
+
+    def _chunks(self, count: int) -> list[slice]:
+        length = max(1, _CHUNK_ENTRIES // self._B.size)
+        return [slice(start, start + length) for start in range(0, count, length)]
+
+    @cached_property
+    def _schur(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        T, Z = complex_schur(self._A)
+        return T, Z.T * self._scale, Z.conj().T @ self._B
+
+    @cached_property
+    def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """One pole of each pair, its weights and its real shapes; None if they are unreliable."""
+        poles, vectors = linalg.eig(self._A)
+        singular_values = linalg.svdvals(vectors)
+        if singular_values[0] > _MAX_MODAL_CONDITION * singular_values[-1]:
+            return None
+        kept = poles.imag >= 0
+        weights = np.linalg.solve(vectors, self._B) * np.where(poles.imag > 0, 2, 1)[:, None]
+        # Re(z v) = Re z Re v - Im z Im v: these rows match a complex array viewed as floats.
+        shapes = vectors.T[kept] * self._scale
+        shapes = np.stack([shapes.real, -shapes.imag], axis=1).reshape(-1, len(poles))
+        return poles[kept], np.ascontiguousarray(weights[kept].T), shapes
+
+    def _impulse_by_modes(self, t: np.ndarray) -> np.ndarray:
+        assert self._modes is not None
+        poles, weights, shapes = self._modes
+        amplitudes = np.exp(t[:, None] * poles)[:, None, :] * weights
+        return amplitudes.view(float).reshape(-1, len(shapes)) @ shapes
+
+    @cached_property
+    def _flow(self) -> Flow:
+        norm = float(np.linalg.norm(self._A, 1))
+        return Flow(self._A, 1 / norm, norm)
+
+    def _impulse_by_squares(self, t: np.ndarray) -> np.ndarray:
+        starts = np.tile(self._B.T, (len(t), 1))
+        return self._flow.advance(starts, np.repeat(t, self._B.shape[1])) * self._scale
+
+
+def _solve_shifted(T: np.ndarray, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Overwrite column j of X with ``inv(shifts[j] I - T) X[:, j]``, for upper triangular T."""
+    for stop in range(len(T), 0, -_SOLVE_BLOCK):
+        start = max(0, stop - _SOLVE_BLOCK)
+        X[start:stop] += T[start:stop, stop:] @ X[stop:]
+        for k in range(stop - 1, start - 1, -1):
+            X[k] += T[k, k + 1 : stop] @ X[k + 1 : stop]
+            X[k] /= shifts - T[k, k]
+    return X

@@ -1,0 +1,62 @@
+"""State scaling, the Schur form and the test of stability, which the other modules share."""
+
+from graphlib import TopologicalSorter
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+EPS = float(np.finfo(float).eps)
+# Products of two scale factors, as in a Gramian, must stay in the range of float64.
+_MAX_EXPONENT = 200
+
+
+def scale_states(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (A, B, scale) for the states ``x / scale``, which are of comparable size.
+
+    The factors are powers of two, so the change is exact. Balancing A fixes only the ratios
+    between states that feed each other. Each such group is then scaled as a whole, by the
+    strongest path that leads to it from an input.
+    """
+    n_groups, group = connected_components(sparse.csr_matrix(A != 0), connection="strong")
+    within, _, _, scale, _ = linalg.lapack.dgebal(A * (group[:, None] == group), scale=1)
+    if n_groups > 1:
+        drive = np.abs(B) / scale[:, None]
+        drive = (drive / np.where(drive.any(axis=0), drive.max(axis=0), 1)).max(axis=1)
+        coupling = np.abs(A) * scale / scale[:, None]
+        scale = scale * _group_sizes(coupling, drive, group, np.abs(within).max())[group]
+    return A * scale / scale[:, None], B / scale[:, None], scale
+
+
+def _group_sizes(
+    coupling: np.ndarray, drive: np.ndarray, group: np.ndarray, fastest: float
+) -> np.ndarray:
+    """Estimate, as a power of two, how large the states of each group grow."""
+    order = np.argsort(group)
+    starts = np.searchsorted(group[order], np.arange(group.max() + 1))
+    coupling = np.maximum.reduceat(coupling[order], starts, axis=0)
+    coupling = np.maximum.reduceat(coupling[:, order], starts, axis=1)
+    # No group counts as slower than this, or a chain of near-integrators would overflow.
+    rate = np.maximum(coupling.diagonal(), 1e-8 * fastest if fastest else coupling.max() or 1.0)
+    np.fill_diagonal(coupling, 0)
+    sources = {k: np.flatnonzero(row).tolist() for k, row in enumerate(coupling)}
+    with np.errstate(divide="ignore"):
+        gain = np.log2(coupling) - np.log2(rate)[:, None]
+        size = np.log2(np.maximum.reduceat(drive[order], starts))
+    for k in TopologicalSorter(sources).static_order():
+        size[k] = max(size[k], (gain[k] + size).max())
+    reached = np.isfinite(size)
+    size[~reached] = size[reached].min() if reached.any() else 0
+    return np.exp2(np.clip(np.round(size - np.median(size)), -_MAX_EXPONENT, _MAX_EXPONENT))
+
+
+def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the upper triangular T and the unitary Z with ``A = Z T Z*``."""
+    # The real form and a rotation of each pair cost a third of the complex algorithm.
+    T, Z = linalg.rsf2csf(*linalg.schur(A))
+    return np.triu(T), Z
+
+
+def are_stable(poles: np.ndarray) -> bool:
+    """Tell whether all poles lie left of the imaginary axis by more than rounding."""
+    return bool(poles.real.max() < -EPS * np.abs(poles).max())
