@@ -1,0 +1,169 @@
+"""Simulate a model on whatever form of input a user gives."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from lqoid._warnings import warn
+from lqoid.data._records import (
+    WARMUP,
+    as_cube,
+    check_hold,
+    check_signal,
+    input_history,
+    join_records,
+    match_channels,
+)
+from lqoid.data._units import seconds
+
+if TYPE_CHECKING:
+    from lqoid.system import LQOSystem
+
+
+def is_signal(x: object) -> bool:
+    """Tell an input for `predict`, which a pipeline step passes on, from kernel data.
+
+    Records count as signals until kernels are attached to them.
+    """
+    if isinstance(x, xr.Dataset):
+        return "u" in x and not {"h1", "h2", "H1", "H2"} & set(x.data_vars)
+    if is_dataset_list(x):
+        return all(is_signal(item) for item in x)  # type: ignore[attr-defined]
+    return callable(x) or isinstance(x, list | tuple) or hasattr(x, "__array__")
+
+
+def is_dataset_list(x: object) -> bool:
+    """Tell whether `x` is a list or tuple with a dataset in it."""
+    return isinstance(x, list | tuple) and any(isinstance(item, xr.Dataset) for item in x)
+
+
+def predict_signal(
+    system: LQOSystem,
+    u: Any,
+    t: ArrayLike | None = None,
+    *,
+    x0: ArrayLike | None = None,
+    hold: str | None = None,
+) -> np.ndarray | xr.DataArray:
+    """Simulate `system`: an array for a callable or an array, a DataArray for xarray input.
+
+    The hold is the argument if given, else that of the records, else that of the system.
+    """
+    check_hold(hold)
+    records = _as_records(u)
+    if records is None:
+        if t is None:
+            raise ValueError(
+                "Give the times t, or give u as a DataArray or records with a 'time' coordinate; "
+                f"got u of type {type(u).__name__} and t=None."
+            )
+        return system.simulate(u, t, x0=x0, hold=hold)
+    if t is not None:
+        if "time" not in records.coords and np.shape(t) == (records.sizes.get("time"),):
+            records = records.assign_coords(time=np.asarray(t))
+        elif "time" in records.coords and not np.array_equal(t, records["time"].values):
+            raise ValueError("u has a 'time' coordinate that differs from t. Leave t out.")
+    check_signal("u", records["u"])
+    outputs, n_bridged = simulate_records(system, records, x0=x0, hold=hold)
+    if n_bridged:
+        warn(
+            f"u is missing at {n_bridged} time steps. It was interpolated there, so the "
+            "prediction is less sure just after them."
+        )
+    return _label(system, records, outputs)
+
+
+def _as_records(u: Any) -> xr.Dataset | None:
+    """Give any xarray form of an input as one dataset, and None for the other forms."""
+    if isinstance(u, xr.DataArray):
+        return xr.Dataset({"u": u}, attrs={"hold": u.attrs.get("hold")})
+    if isinstance(u, xr.Dataset):
+        if "u" not in u:
+            raise ValueError(f"To predict, give records with 'u'; got {list(u.data_vars)}.")
+        return u
+    if isinstance(u, list | tuple) and u:
+        if all(isinstance(item, xr.DataArray) and "time" in item.dims for item in u):
+            return join_records([_as_records(item) for item in u])  # type: ignore[misc]
+        if is_dataset_list(u):
+            return join_records(u)
+    return None
+
+
+def simulate_records(
+    system: LQOSystem, records: xr.Dataset, *, x0: ArrayLike | None = None, hold: str | None = None
+) -> tuple[np.ndarray, int]:
+    """Give the outputs (n_records, nt, p), and the count of steps with an interpolated input.
+
+    Each record starts from `x0` at its first input, or else from rest before its warm-up.
+    The output is NaN before a record's first input and after its last.
+    """
+    hold = hold or records.attrs.get("hold") or system.hold
+    check_hold(hold)
+    if x0 is not None:
+        records = records.drop_vars(WARMUP, errors="ignore")
+    n_outputs, n_inputs = system.D.shape
+    history, own = input_history(records)
+    history = match_channels(history, "input", system.input_labels, n_inputs)
+    inputs = as_cube(history, "input", records.sizes.get("record", 1))
+    times = seconds(history["time"])
+    if x0 is not None and np.ndim(x0) == 2 and np.shape(x0) == (len(inputs), len(system.A)):
+        starts = list(np.asarray(x0))
+    else:
+        starts = [x0] * len(inputs)
+
+    outputs = np.full((*inputs.shape[:2], n_outputs), np.nan)
+    n_bridged = 0
+    for u, y, start in zip(inputs, outputs, starts, strict=True):
+        whole = np.flatnonzero(~np.isnan(u).any(axis=1))
+        if whole.size:
+            span = slice(whole[0], whole[-1] + 1)
+            n_bridged += span.stop - span.start - whole.size
+            filled = _bridge(u[span], times[span], hold)
+            y[span] = system.simulate(filled, times[span], x0=start, hold=hold).reshape(
+                -1, n_outputs
+            )
+    if np.isnan(inputs).any(axis=2).all():
+        raise ValueError("u holds no time step at which every input is known.")
+    return outputs[:, own], n_bridged
+
+
+def _bridge(u: np.ndarray, times: np.ndarray, hold: str) -> np.ndarray:
+    """Fill missing inputs as the hold would."""
+    if not np.isnan(u).any():
+        return u
+    filled = u.copy()
+    for column in filled.T:
+        known = np.flatnonzero(~np.isnan(column))
+        if hold == "zero":
+            column[:] = column[known[np.searchsorted(known, np.arange(len(u)), side="right") - 1]]
+        else:
+            column[:] = np.interp(times, times[known], column[known])
+    return filled
+
+
+def _label(system: LQOSystem, records: xr.Dataset, outputs: np.ndarray) -> xr.DataArray:
+    y = xr.DataArray(outputs, dims=("record", "time", "output"), name="y")
+    if system.output_labels is not None:
+        y = y.assign_coords(output=list(system.output_labels))
+    units = system.output_units
+    if units is not None and len(set(units)) == 1:
+        y.attrs["units"] = units[0]
+    elif units is not None:
+        y = y.assign_coords(output_units=("output", list(units)))
+    if "record" not in records.dims:
+        y = y.squeeze("record")
+    if y.sizes["output"] == 1 and "output" not in records.dims:
+        y = y.squeeze("output")
+    carried = {
+        name: coordinate.variable
+        for name, coordinate in records.coords.items()
+        if coordinate.dims and set(coordinate.dims) <= {"record", "time"}
+    }
+    y = y.assign_coords(carried)
+    # The same order as the measured output, so that their bare values can be compared.
+    measured = records["y"].dims if "y" in records else ()
+    return y.transpose(*measured) if set(measured) == set(y.dims) else y
