@@ -1,0 +1,152 @@
+"""Kernel datasets from plain arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from lqoid.data._dataset import LQODataset, as_dataset
+from lqoid.data._layout import CHANNELS, ORDERS
+
+
+def from_time_kernels(
+    t: ArrayLike,
+    h1: ArrayLike | None = None,
+    h2: ArrayLike | None = None,
+    *,
+    t1: ArrayLike | None = None,
+    t2: ArrayLike | None = None,
+    dh1: ArrayLike | None = None,
+    dh2: ArrayLike | None = None,
+    h1_std: ArrayLike | None = None,
+    h2_std: ArrayLike | None = None,
+    units: str = "s",
+    input_labels: Sequence[Any] | None = None,
+    output_labels: Sequence[Any] | None = None,
+) -> LQODataset:
+    """Build a dataset from samples of the time-domain kernels.
+
+    Parameters
+    ----------
+    t : array of shape (n,)
+        Times of `h1`.
+    h1 : array of shape (n,) or (n, p, m), optional
+    h2 : array of shape (n1, n2) or (n1, n2, p, m, m), optional
+    t1, t2 : arrays of shape (n1,) and (n2,), default `t`
+        Times of `h2`.
+    dh1, dh2 : arrays shaped like `h1` and `h2`, optional
+        Derivatives in `t` and `t2`, per second.
+    h1_std, h2_std : float, or arrays shaped like `h1` and `h2`, optional
+        Standard deviation of each sample.
+    units : str, default "s"
+        Unit of the times.
+    input_labels, output_labels : sequences of length m and p, optional
+
+    Returns
+    -------
+    LQODataset
+
+    Examples
+    --------
+    >>> import numpy as np, lqoid
+    >>> t = np.linspace(0, 8, 40)
+    >>> data = lqoid.from_time_kernels(t, np.exp(-t), np.outer(np.exp(-t), np.exp(-t)))
+    >>> data["h2"].dims
+    ('t1', 't2')
+    """
+    axes = (t, t if t1 is None else t1, t if t2 is None else t2)
+    arrays = {"h1": h1, "h2": h2, "dh1": dh1, "dh2": dh2, "h1_std": h1_std, "h2_std": h2_std}
+    return as_dataset(assemble("t", axes, arrays, units, input_labels, output_labels))
+
+
+def from_transfer_functions(
+    omega: ArrayLike,
+    h1: ArrayLike | None = None,
+    h2: ArrayLike | None = None,
+    *,
+    omega1: ArrayLike | None = None,
+    omega2: ArrayLike | None = None,
+    dh1: ArrayLike | None = None,
+    dh2: ArrayLike | None = None,
+    h1_std: ArrayLike | None = None,
+    h2_std: ArrayLike | None = None,
+    units: str = "rad/s",
+    input_labels: Sequence[Any] | None = None,
+    output_labels: Sequence[Any] | None = None,
+) -> LQODataset:
+    """Build a dataset from samples of the transfer functions at ``s = i * omega``.
+
+    Parameters
+    ----------
+    omega : array of shape (n,)
+        Frequencies of `h1`.
+    h1 : complex array of shape (n,) or (n, p, m), optional
+    h2 : complex array of shape (n1, n2) or (n1, n2, p, m, m), optional
+    omega1, omega2 : arrays of shape (n1,) and (n2,), default `omega`
+        Frequencies of `h2`. One of them must hold both signs.
+    dh1, dh2 : arrays shaped like `h1` and `h2`, optional
+        Derivatives in `s` and `s2`, which are in rad/s whatever `units` says.
+    h1_std, h2_std : float, or arrays shaped like `h1` and `h2`, optional
+        Standard deviation of each complex sample.
+    units : str, default "rad/s"
+        Unit of the frequencies, such as "Hz" or "GHz".
+    input_labels, output_labels : sequences of length m and p, optional
+
+    Returns
+    -------
+    LQODataset
+
+    Examples
+    --------
+    >>> import numpy as np, lqoid
+    >>> f = np.logspace(-1, 1, 30)
+    >>> data = lqoid.from_transfer_functions(f, 1 / (2j * np.pi * f + 1), units="Hz")
+    >>> data["omega"].attrs["units"]
+    'Hz'
+    """
+    axes = (omega, omega if omega1 is None else omega1, omega if omega2 is None else omega2)
+    arrays = {"h1": h1, "h2": h2, "dh1": dh1, "dh2": dh2, "h1_std": h1_std, "h2_std": h2_std}
+    return as_dataset(assemble("omega", axes, arrays, units, input_labels, output_labels))
+
+
+def assemble(
+    stem: str,
+    axes: Sequence[ArrayLike],
+    arrays: Mapping[str, ArrayLike | None],
+    units: str,
+    input_labels: Sequence[Any] | None,
+    output_labels: Sequence[Any] | None,
+) -> xr.Dataset:
+    """Name the dimensions of kernel arrays; `axes` are those of `h1`, then of `h2`."""
+    grids = {stem + s: np.asarray(axis) for s, axis in zip(("", "1", "2"), axes, strict=True)}
+    data = xr.Dataset()
+    for name, given in arrays.items():
+        if given is None:
+            continue
+        order = ORDERS[name]
+        dims = (stem,) if order == 1 else (f"{stem}1", f"{stem}2")
+        for dim in dims:
+            if grids[dim].ndim != 1:
+                raise ValueError(f"{dim} must be 1-D, got shape {grids[dim].shape}.")
+        values = np.ma.filled(given * 1.0, np.nan) if np.ma.isMA(given) else np.asarray(given)  # type: ignore[operator]
+        if name.endswith("std") and values.ndim == 0 and f"h{order}" in data:
+            values = np.full(data[f"h{order}"].shape, values)
+        sizes = tuple(len(grids[dim]) for dim in dims)
+        if values.shape[:order] != sizes or values.ndim not in (order, 2 * order + 1):
+            mimo = ", ".join([*map(str, sizes), "p"] + ["m"] * order)
+            raise ValueError(f"{name} has shape {values.shape}, expected {sizes} or ({mimo}).")
+        data = data.assign_coords({dim: (dim, grids[dim], {"units": units}) for dim in dims})
+        data[name] = ((*dims, *CHANNELS[order])[: values.ndim], values)
+    for dim in ("output", "input", "input1", "input2"):
+        labels = output_labels if dim == "output" else input_labels
+        if labels is None or (dim not in data.dims and dim[-1].isdigit()):
+            continue
+        if dim in data.dims:
+            if len(labels) != data.sizes[dim]:
+                raise ValueError(f"Got {len(labels)} {dim} labels for {data.sizes[dim]} channels.")
+            data = data.assign_coords({dim: list(labels)})
+        elif len(labels) == 1:
+            data = data.assign_coords({dim: labels[0]})
+    return data

@@ -1,0 +1,45 @@
+"""A system's kernels in the form of the tables that hold their samples."""
+
+import numpy as np
+
+from lqoid.data._layout import Domain
+from lqoid.system import LQOSystem
+from lqoid.system._responses import StateResponse
+
+
+class KernelEvaluator:
+    """Evaluate kernels as the product of a factor for the rows and one for the columns."""
+
+    def __init__(self, system: LQOSystem, domain: Domain) -> None:
+        self.system, self.domain = system, domain
+        self._response = StateResponse(system.A, system.B)
+
+    def states(self, points: np.ndarray) -> np.ndarray:
+        """Return the state response at these times or frequencies, ``(len(points), n, m)``."""
+        if self.domain == "time":
+            return self._response.impulse(points)
+        return self._response.resolvent(1j * points)
+
+    def state_slopes(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the derivative in ``s`` of the state response at these frequencies."""
+        return self._response.resolvent(1j * frequencies, derivative=True)
+
+    def row_factor(self, order: int, rows: np.ndarray) -> np.ndarray:
+        """Return what maps a state to the table's rows, ``(n1, p, m1, n)``."""
+        if order == 1:
+            return self.system.C[None, :, None, :]
+        return self.states(rows).transpose(0, 2, 1)[:, None] @ self.system.M
+
+    @staticmethod
+    def combine(factor: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Return the table ``(n1, n2, p, m1, m)``, without the feedthrough."""
+        n2, n, m = states.shape
+        flat = factor.reshape(-1, n) @ states.transpose(1, 0, 2).reshape(n, n2 * m)
+        return np.moveaxis(flat.reshape(*factor.shape[:3], n2, m), 3, 1)
+
+    def table(self, order: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the table ``(n1, n2, p, m1, m)`` of `h1` or `h2`."""
+        values = self.combine(self.row_factor(order, rows), self.states(columns))
+        if order == 1 and self.domain == "frequency":
+            values += self.system.D[:, None, :]
+        return values

@@ -1,0 +1,63 @@
+"""Kernel nodes as scikit-learn's samples: their numbering, and the subset that a fold keeps."""
+
+import numpy as np
+import xarray as xr
+
+from lqoid.data._grids import distinct, lump_weights, nearest
+from lqoid.data._layout import Layout, read_layout
+
+_GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
+
+
+def count_nodes(data: xr.Dataset) -> int:
+    """Return the number of nodes that cross-validation shares out."""
+    return len(_nodes(read_layout(data)))
+
+
+def take_nodes(data: xr.Dataset, numbers: np.ndarray) -> xr.Dataset:
+    """Keep the samples that belong to the numbered nodes.
+
+    Every coordinate value belongs to one node, and a value of `h2` is kept only if both of its
+    coordinates are. So two disjoint sets of nodes share no value, nor a mirror image of one.
+    """
+    layout = read_layout(data)
+    nodes = _nodes(layout)
+    # Any run of this sequence covers the whole band evenly.
+    numbering = np.argsort((np.arange(len(nodes)) * _GOLDEN_RATIO + 0.5) % 1)
+    kept = np.zeros(len(nodes), dtype=bool)
+    kept[numbering[numbers]] = True
+    if kept.all():
+        return data
+    owners = _owners(layout, nodes)
+    subset = data.isel({dim: np.flatnonzero(kept[owner]) for dim, owner in owners.items()})
+    subset = subset.drop_vars(["node_p", "node_q", "weight_p", "weight_q"], errors="ignore")
+    unit = {"units": "s" if layout.domain == "time" else "rad/s"}
+    for side, given in layout.nodes.items():
+        dim, left = f"node_{side}", given[kept[nearest(nodes, given)]]
+        subset = subset.assign_coords({dim: (dim, left, unit)})
+        if side in layout.weights:
+            weights = lump_weights(given, layout.weights[side], left)
+            subset = subset.assign_coords({f"weight_{side}": (dim, weights)})
+    return subset.assign_attrs(fold=1)
+
+
+def _nodes(layout: Layout) -> np.ndarray:
+    named = layout.domain == "time" and layout.nodes
+    grids = layout.nodes.values() if named else layout.axes.values()
+    return distinct(np.abs(np.concatenate(list(grids))), max(layout.rtol, 1e-8))
+
+
+def _owners(layout: Layout, nodes: np.ndarray) -> dict[str, np.ndarray]:
+    """Return, for each sampled dimension, the node that each of its values belongs to."""
+    if layout.domain == "frequency" or not layout.nodes:
+        return {dim: nearest(nodes, np.abs(axis)) for dim, axis in layout.axes.items()}
+    # A sum belongs to its larger term. Where several pairs give it, the most equal one decides,
+    # which shares the sums of a uniform grid evenly.
+    p, q = layout.nodes["p"], layout.nodes["q"]
+    sums = np.concatenate([np.add.outer(p, q).ravel(), nodes])
+    larger = np.concatenate([np.maximum.outer(p, q).ravel(), nodes])
+    times = distinct(sums, layout.rtol)
+    owner = np.full(len(times), len(nodes))
+    np.minimum.at(owner, nearest(times, sums), nearest(nodes, larger))
+    owner[nearest(times, nodes)] = np.arange(len(nodes))
+    return {dim: owner[nearest(times, axis)] for dim, axis in layout.axes.items()}

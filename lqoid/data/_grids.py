@@ -1,0 +1,75 @@
+"""Sorted grids of times or frequencies: look-ups, thinning and weights."""
+
+import numpy as np
+
+LOOKUP_RTOL = 1e-9
+
+
+def group(values: np.ndarray, rtol: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted distinct values, and the position of each input value among them."""
+    order = np.argsort(values, kind="stable")
+    ordered = values[order]
+    starts = np.ones(len(values), dtype=bool)
+    starts[1:] = np.diff(ordered) > rtol * np.abs(ordered[1:])
+    labels = np.empty(len(values), dtype=np.intp)
+    labels[order] = np.cumsum(starts) - 1
+    first = np.flatnonzero(starts)
+    last = np.append(first[1:], len(values))[: len(first)] - 1
+    return (ordered[first] + ordered[last]) / 2, labels
+
+
+def distinct(values: np.ndarray, rtol: float) -> np.ndarray:
+    """Return the sorted values, with those within `rtol` of each other merged."""
+    return group(np.ravel(values), rtol)[0]
+
+
+def nearest(grid: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the position in `grid` of the point nearest to each value."""
+    right = np.minimum(np.searchsorted(grid, values), len(grid) - 1)
+    left = np.maximum(right - 1, 0)
+    return np.where(np.abs(values - grid[left]) < np.abs(grid[right] - values), left, right)
+
+
+def locate(grid: np.ndarray, values: np.ndarray, rtol: float) -> np.ndarray:
+    """Return the position of each value in `grid`, or -1 where it is absent."""
+    positions = nearest(grid, values)
+    return np.where(np.abs(grid[positions] - values) <= rtol * np.abs(values), positions, -1)
+
+
+def spread(size: int, count: int) -> np.ndarray:
+    """Return at most `count` evenly spread positions below `size`, both ends included."""
+    return np.round(np.linspace(0, size - 1, min(count, size))).astype(np.intp)
+
+
+def trapezoid_weights(nodes: np.ndarray) -> np.ndarray:
+    """Return the trapezoid rule's weights on the span of the sorted nodes."""
+    if len(nodes) < 2:
+        return np.ones(len(nodes))
+    padded = np.concatenate([nodes[:1], nodes, nodes[-1:]])
+    return (padded[2:] - padded[:-2]) / 2
+
+
+def lump_weights(nodes: np.ndarray, weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Share each node's weight between its neighbours among the sorted `kept` nodes."""
+    if not len(kept):
+        return np.zeros(0)
+    place = np.interp(nodes, kept, np.arange(len(kept)))
+    left = np.floor(place).astype(np.intp)
+    right = np.minimum(left + 1, len(kept) - 1)
+    to_right = weights * (place - left)
+    size = len(kept)
+    return np.bincount(left, weights - to_right, size) + np.bincount(right, to_right, size)
+
+
+def lattice_step(grid: np.ndarray, rtol: float) -> float | None:
+    """Return the step of a uniform grid, which may have gaps, or None for any other grid."""
+    if len(grid) < 3:
+        return None
+    gaps = np.diff(grid)
+    span = grid[-1] - grid[0]
+    if gaps.min() * 20 * len(grid) < span:
+        return None
+    counts = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
+    step = span / counts.sum()
+    drift = grid[1:] - grid[0] - step * np.cumsum(counts)
+    return step if np.abs(drift).max() <= min(rtol * grid[-1], 0.01 * step) else None

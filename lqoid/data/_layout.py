@@ -1,0 +1,189 @@
+"""What a kernel dataset holds, and under which names: the checks that read no samples."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from lqoid.data._grids import LOOKUP_RTOL, distinct, locate
+from lqoid.data._units import radians_per_second, seconds
+
+Domain = Literal["time", "frequency"]
+
+AXES = {"t": "time", "omega": "frequency", "freq": "frequency", "frequency": "frequency"}
+CHANNELS = {1: ("output", "input"), 2: ("output", "input1", "input2")}
+ORDERS = {"h1": 1, "dh1": 1, "h1_std": 1, "h2": 2, "dh2": 2, "h2_std": 2}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names and axes of a kernel dataset.
+
+    Attributes
+    ----------
+    names : the dataset's own name of each variable present, by its name in `ORDERS`.
+    dims : the sampled dimensions of each of those variables.
+    axes : each sampled dimension's values in s or rad/s, in the dataset's order.
+    nodes, weights : the quadrature given by the data, by side ("p", "q"), sorted.
+    rtol : the relative distance within which two coordinates are the same.
+    """
+
+    domain: Domain
+    names: dict[str, str]
+    dims: dict[str, tuple[str, ...]]
+    axes: dict[str, np.ndarray]
+    nodes: dict[str, np.ndarray]
+    weights: dict[str, np.ndarray]
+    n_outputs: int
+    n_inputs: int
+    rtol: float
+
+
+def kernel_names(data: xr.Dataset) -> dict[str, str]:
+    """Map the standard names of the kernel variables present to the dataset's own."""
+    names = {}
+    for name in ORDERS:
+        found = [alias for alias in (name, name.replace("h", "H")) if alias in data.data_vars]
+        if len(found) > 1:
+            raise ValueError(f"The data hold both {found[0]!r} and its alias {found[1]!r}.")
+        if found:
+            names[name] = found[0]
+    return names
+
+
+def has_records(data: xr.Dataset) -> bool:
+    """Tell whether the data hold an input or output record."""
+    return "u" in data.data_vars or "y" in data.data_vars
+
+
+def read_layout(data: xr.Dataset) -> Layout:
+    """Check the structure of the kernel variables and describe it."""
+    names = kernel_names(data)
+    if "h1" not in names and "h2" not in names:
+        raise ValueError(
+            "The data hold neither kernels ('h1', 'h2') nor records ('u', 'y'); "
+            f"their variables are {list(data.data_vars)}."
+        )
+    dims = {name: _sampled_dims(data[own], ORDERS[name]) for name, own in names.items()}
+    for name in names:
+        parent = f"h{ORDERS[name]}"
+        if parent not in names:
+            raise ValueError(f"The data hold {names[name]!r} but no {parent!r}.")
+        if set(data[names[name]].dims) != set(data[names[parent]].dims):
+            raise ValueError(
+                f"{names[name]!r} has dimensions {data[names[name]].dims}, expected those of "
+                f"{names[parent]!r}, {data[names[parent]].dims}."
+            )
+    sampled = sorted({dim for each in dims.values() for dim in each})
+    domains = {AXES[dim.rstrip("12")] for dim in sampled}
+    if len(domains) > 1:
+        raise ValueError(f"The kernels mix time and frequency coordinates: {sampled}.")
+    domain: Domain = "time" if domains == {"time"} else "frequency"
+    for name, own in names.items():
+        real = domain == "time" or name.endswith("std")
+        if data[own].dtype.kind not in ("fiu" if real else "fiuc"):
+            kind = "real numbers" if real else "numbers"
+            raise ValueError(f"{own!r} must hold {kind}, got dtype {data[own].dtype}.")
+    axes = {dim: _read_axis(data, dim, domain) for dim in sampled}
+    rtol = max([LOOKUP_RTOL] + [4 * precision(data[dim].dtype) for dim in sampled])
+    nodes, weights = _read_quadrature(data, sampled[0], domain)
+    if domain == "time" and not nodes and "t1" in axes:
+        nodes = _implied_nodes(axes["t1"], axes["t2"], rtol)
+    n_outputs, n_inputs = _count_channels(data, names)
+    return Layout(domain, names, dims, axes, nodes, weights, n_outputs, n_inputs, rtol)
+
+
+def precision(dtype: np.dtype) -> float:
+    """Return the relative round-off of values stored as `dtype`; integers count as exact."""
+    return float(np.finfo(dtype if dtype.kind in "fc" else float).eps)
+
+
+def to_standard_units(values: xr.DataArray, like: xr.DataArray, domain: Domain) -> np.ndarray:
+    """Convert to s or rad/s; values without units of their own take those of `like`."""
+    if "units" not in values.attrs and "units" in like.attrs:
+        values = values.assign_attrs(units=like.attrs["units"])
+    if domain == "time":
+        return seconds(values)
+    return radians_per_second(values, "Hz" if str(like.name).startswith("freq") else "rad/s")
+
+
+def _sampled_dims(variable: xr.DataArray, order: int) -> tuple[str, ...]:
+    suffixes = [""] if order == 1 else ["1", "2"]
+    for stem in AXES:
+        dims = tuple(stem + suffix for suffix in suffixes)
+        if set(dims) <= set(variable.dims) <= {*dims, *CHANNELS[order]}:
+            return dims
+    options = " or ".join(str(tuple(s + x for x in suffixes)) for s in ("t", "omega", "freq"))
+    raise ValueError(
+        f"{variable.name!r} has dimensions {variable.dims}, expected {options}, "
+        f"with any of {CHANNELS[order]}."
+    )
+
+
+def _read_axis(data: xr.Dataset, dim: str, domain: Domain, like: str | None = None) -> np.ndarray:
+    if dim not in data.variables:
+        raise ValueError(f"Dimension {dim!r} has no coordinate values.")
+    values = to_standard_units(data[dim], data[like or dim], domain)
+    if values.ndim != 1 or (like is None and not values.size):
+        raise ValueError(f"Coordinate {dim!r} must be 1-D and not empty, got {values.shape}.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"Coordinate {dim!r} holds a NaN or an infinite value.")
+    if domain == "time" and (values < 0).any():
+        raise ValueError(f"Coordinate {dim!r} holds the negative time {values.min():g} s.")
+    return values
+
+
+def _read_quadrature(
+    data: xr.Dataset, like: str, domain: Domain
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    nodes, weights = {}, {}
+    for side in "pq":
+        source = f"node_{side}" if f"node_{side}" in data.variables else "node_p"
+        stored = f"weight_{side}"
+        if source not in data.variables:
+            if stored in data.variables or "node_q" in data.variables:
+                raise ValueError("The data name weights or 'node_q', but no 'node_p'.")
+            continue
+        given = _read_axis(data, source, domain, like)
+        nodes[side] = distinct(np.abs(given), 1e-13)
+        if stored not in data.variables and source == "node_p":
+            stored = "weight_p"
+        if stored in data.variables:
+            values = np.asarray(data[stored].values, dtype=float)
+            if values.shape != given.shape:
+                raise ValueError(f"{stored!r} has shape {values.shape}, expected {given.shape}.")
+            if not (np.isfinite(values) & (values > 0)).all():
+                raise ValueError(f"{stored!r} must be positive and finite, got {values.min():g}.")
+            # Weights share the unit of their nodes.
+            values = values * _unit_of(data[source], data[like], domain)
+            # The rule is kept on the half line, so a rule with both signs counts half.
+            share = 0.5 if (given < 0).any() else 1.0
+            weights[side] = share * np.bincount(locate(nodes[side], np.abs(given), 1e-9), values)
+    return nodes, weights
+
+
+def _unit_of(values: xr.DataArray, like: xr.DataArray, domain: Domain) -> float:
+    return float(to_standard_units(xr.DataArray(1.0, attrs=values.attrs), like, domain))
+
+
+def _implied_nodes(t1: np.ndarray, t2: np.ndarray, rtol: float) -> dict[str, np.ndarray]:
+    """Recognise a table of nodes and their sums that lacks the node coordinates."""
+    if len(t2) <= len(t1):
+        return {}
+    nodes = distinct(t1, 1e-13)
+    probes = np.concatenate([nodes, 2 * nodes, nodes + nodes[0], nodes + nodes[-1]])
+    return {"p": nodes, "q": nodes} if locate(np.sort(t2), probes, rtol).min() >= 0 else {}
+
+
+def _count_channels(data: xr.Dataset, names: dict[str, str]) -> tuple[int, int]:
+    outputs, inputs = {}, {}
+    for name in sorted({"h1", "h2"} & set(names)):
+        sizes = data[names[name]].sizes
+        outputs[f"{names[name]}.output"] = sizes.get("output", 1)
+        for dim in CHANNELS[ORDERS[name]][1:]:
+            inputs[f"{names[name]}.{dim}"] = sizes.get(dim, 1)
+    for counts in (outputs, inputs):
+        if len(set(counts.values())) > 1 or 0 in counts.values():
+            raise ValueError(f"The numbers of channels must agree and not be 0, got {counts}.")
+    return max(outputs.values()), max(inputs.values())

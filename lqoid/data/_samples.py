@@ -1,0 +1,168 @@
+"""The edge of the package: a kernel dataset, checked once and freed of its names and units."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lqoid.data._grids import distinct, spread
+from lqoid.data._layout import Domain, Layout, precision, read_layout
+from lqoid.data._table import Table
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The samples of `h1` or `h2`.
+
+    `rows` and `columns` are the sorted, non-negative coordinates of the first and the second
+    argument; `h1` has the single row 0. `has_nan` tells whether the stored values hold a NaN,
+    which symmetry may yet fill.
+    """
+
+    order: int
+    rows: np.ndarray
+    columns: np.ndarray
+    values: Table
+    derivative: Table | None = None
+    std: Table | None = None
+    has_nan: bool = False
+    is_zero: bool = False
+
+
+@dataclass(frozen=True)
+class KernelSamples:
+    """All that an estimator may know of a system.
+
+    `nodes`, `weights` and `rtol` are those of `Layout`; `precision` is the round-off of the
+    stored values, and `labels` are keywords for `LQOSystem`.
+    """
+
+    domain: Domain
+    kernels: tuple[Kernel, ...]
+    n_outputs: int
+    n_inputs: int
+    rtol: float
+    precision: float
+    nodes: dict[str, np.ndarray] = field(default_factory=dict)
+    weights: dict[str, np.ndarray] = field(default_factory=dict)
+    labels: dict[str, Any] = field(default_factory=dict)
+    is_fold: bool = False
+
+    def kernel(self, order: int) -> Kernel | None:
+        """Return `h1` or `h2`, if present."""
+        return next((kernel for kernel in self.kernels if kernel.order == order), None)
+
+    def signed(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
+        """Append the negated frequencies where they hold further values: in `h2`."""
+        both = self.domain == "frequency" and kernel.order == 2
+        return np.concatenate([columns, -columns]) if both else columns
+
+
+def read_samples(data: xr.Dataset) -> KernelSamples:
+    """Check the kernels of a dataset, values included."""
+    data = _align_inputs(data)
+    layout = read_layout(data)
+    orders = [order for order in (1, 2) if f"h{order}" in layout.names]
+    return KernelSamples(
+        domain=layout.domain,
+        kernels=tuple(_read_kernel(data, layout, order) for order in orders),
+        n_outputs=layout.n_outputs,
+        n_inputs=layout.n_inputs,
+        rtol=layout.rtol if layout.domain == "time" else max(layout.rtol, 1e-8),
+        precision=max(precision(data[name].dtype) for key, name in layout.names.items()
+                      if not key.endswith("std")),
+        nodes=layout.nodes,
+        weights=layout.weights,
+        labels=_read_labels(data),
+        is_fold=bool(data.attrs.get("fold")),
+    )  # fmt: skip
+
+
+def _read_kernel(data: xr.Dataset, layout: Layout, order: int) -> Kernel:
+    in_frequency = layout.domain == "frequency"
+
+    def table(name: str, mirror: bool) -> Table | None:
+        if name not in layout.names:
+            return None
+        axes = {dim: layout.axes[dim] for dim in layout.dims[name]}
+        variable = data[layout.names[name]]
+        return Table(variable, axes, conjugate=in_frequency, mirror=mirror, rtol=layout.rtol)
+
+    values = table(f"h{order}", order == 2)
+    assert values is not None
+    derivative, std = table(f"dh{order}", False), table(f"h{order}_std", order == 2)
+    nonzero, has_nan = values.scan()
+    rows, columns = values.grids
+    if in_frequency:
+        rows, columns = (distinct(np.abs(grid), max(layout.rtol, 1e-8)) for grid in (rows, columns))
+    if len(rows) > len(columns) and derivative is None:
+        rows, columns = columns, rows
+    if derivative is not None:
+        has_nan |= derivative.scan()[1]
+    if std is not None and np.any(np.asarray(data[std.name].min()) <= 0):
+        raise ValueError(f"{std.name!r} must be positive, got {float(data[std.name].min()):g}.")
+    if in_frequency and nonzero:
+        _check_conjugate_symmetry(values, rows, columns)
+        if order == 2:
+            _check_quadrants(values, rows, columns)
+    return Kernel(order, rows, columns, values, derivative, std, has_nan, not nonzero)
+
+
+def _check_conjugate_symmetry(table: Table, rows: np.ndarray, columns: np.ndarray) -> None:
+    rows, columns = rows[spread(len(rows), 40)], columns[spread(len(columns), 400)]
+    if len(rows) > 1:
+        columns = np.concatenate([-columns[::-1], columns])
+    values = table.stored(rows, columns)
+    gap = values - table.stored(-rows, -columns).conj()
+    paired = ~np.isnan(gap)
+    if paired.any(axis=(0, 2, 3, 4)).sum() < 2:
+        return
+    gap = np.where(paired, gap, 0)
+    energy = np.vdot(gap, gap).real
+    mismatch = np.sqrt(energy / max(np.sum(np.abs(values[paired]) ** 2), np.finfo(float).tiny))
+    # Noise is rough along the frequency axis; the trace of a complex system is smooth.
+    smooth = paired.sum() >= 20 and np.vdot(gap[:, 1:], gap[:, :-1]).real > 0.9 * energy
+    if mismatch > (1e-3 if smooth else 0.5):
+        raise ValueError(
+            f"{table.name!r} is not conjugate-symmetric: its values at opposite frequencies "
+            f"differ from conjugates by {mismatch:.1%}. Only real systems can be fitted."
+        )
+
+
+def _check_quadrants(table: Table, rows: np.ndarray, columns: np.ndarray) -> None:
+    rows, columns = (x[x > 0][spread(np.count_nonzero(x), 200)] for x in (rows, columns))
+    if not (len(rows) and len(columns)):
+        return
+    for sign, quadrant in ((1, "sum (+,+)"), (-1, "difference (+,-)")):
+        if np.isnan(table.at(rows, sign * columns)).all():
+            raise ValueError(
+                f"{table.name!r} lacks the {quadrant} frequencies. It needs both quadrants: "
+                "sample its second argument at both signs."
+            )
+
+
+def _align_inputs(data: xr.Dataset) -> xr.Dataset:
+    """Put the labelled input dimensions in one order."""
+    dims = [dim for dim in ("input", "input1", "input2") if dim in data.indexes]
+    for dim in dims[1:]:
+        first, other = data.indexes[dims[0]], data.indexes[dim]
+        if len(first) != len(other) or first.equals(other):
+            continue
+        if set(first) != set(other):
+            raise ValueError(
+                f"The labels of {dims[0]!r} and {dim!r} differ: {list(first)} and {list(other)}."
+            )
+        data = data.sel({dim: first.values})
+    return data
+
+
+def _read_labels(data: xr.Dataset) -> dict[str, Any]:
+    labels = {}
+    for role, dims in (("output", ["output"]), ("input", ["input2", "input1", "input"])):
+        for dim in dims:
+            if dim in data.coords:
+                labels[f"{role}_labels"] = np.atleast_1d(data[dim].values).tolist()
+        if f"{role}_units" in data.coords:
+            labels[f"{role}_units"] = np.atleast_1d(data[f"{role}_units"].values).tolist()
+    return labels
