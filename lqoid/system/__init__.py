@@ -1,5 +1,5 @@
 """Linear systems with quadratic output: responses, Gramians, simulation and files."""
 
-from lqoid.system._model import LQOSystem
+from lqoid.system._model import LQOSystem, load_model
 
-__all__ = ["LQOSystem"]
+__all__ = ["LQOSystem", "load_model"]

@@ -1,6 +1,7 @@
 """The model class."""
 
 import numbers
+import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,13 @@ from scipy import linalg
 
 from lqoid.system import _checks, _simulation
 from lqoid.system._gramians import Gramians
+from lqoid.system._model_file import read_model, write_model
 from lqoid.system._responses import StateResponse
 from lqoid.system._spectrum import are_stable, scale_states
 
 MATRICES = ("A", "B", "C", "M", "D", "offset")
-DESCRIPTIONS = ("input_labels", "output_labels", "input_units", "output_units", "hold")
+CHANNEL_NAMES = ("input_labels", "output_labels", "input_units", "output_units")
+_PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "hold")
 
 
 class LQOSystem:
@@ -84,12 +87,12 @@ class LQOSystem:
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A change would bypass the checks and leave the cached factorisations stale.
-        if name in MATRICES + DESCRIPTIONS and name in vars(self):
+        if name in _PARAMETERS and name in vars(self):
             raise AttributeError(f"An LQOSystem is read-only: use system.replace({name}=...).")
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in MATRICES + DESCRIPTIONS}
+        return {name: getattr(self, name) for name in _PARAMETERS}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         LQOSystem.__init__(self, **state)
@@ -265,6 +268,10 @@ class LQOSystem:
         y += self.offset
         return y[:, 0] if self.n_outputs == 1 else y
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the system to a netCDF file, atomically. `load_model` reads it back exactly."""
+        write_model(self.__getstate__(), path)
+
     @cached_property
     def _poles(self) -> np.ndarray:
         poles = np.linalg.eigvals(scale_states(self.A, self.B)[0]).astype(complex)
@@ -277,6 +284,23 @@ class LQOSystem:
     @cached_property
     def _gramians(self) -> Gramians:
         return Gramians(self.A, self.B, self.C, self.M)
+
+
+def load_model(path: str | os.PathLike[str]) -> LQOSystem:
+    """Read a system that `LQOSystem.save` wrote.
+
+    Nothing in the file is executed. A damaged or foreign file, or one in a newer format, raises
+    a `ValueError` that says so.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     LQOSystem(-1, 1, 1, 2, output_labels="power").save(f"{folder}/model.nc")
+    ...     load_model(f"{folder}/model.nc").output_labels
+    ('power',)
+    """
+    return LQOSystem(**read_model(path))
 
 
 def _quadratic_form(left: np.ndarray, M: np.ndarray, right: np.ndarray) -> np.ndarray:
