@@ -112,8 +112,8 @@ def to_scipy(system: LQOSystem) -> signal.StateSpace:
 
     Examples
     --------
-    >>> to_scipy(LQOSystem(-2, 1, 3)).poles
-    array([-2.])
+    >>> to_scipy(LQOSystem(-2, 1, 3)).A
+    array([[-2.]])
     """
     return signal.StateSpace(*_linear_part(system))
 

@@ -45,7 +45,7 @@ class Flow:
         digits = np.floor(np.ldexp(whole, -levels[:, None])) % 2 == 1
         for level in np.flatnonzero(digits.any(axis=1)):
             rows = digits[level]
-            states[rows] = states[rows] @ self._square(level)
+            states[rows] = states[rows] @ self._square(int(level))
         return states
 
     def _taylor_increment(self, states: np.ndarray, fractions: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ class Flow:
             identity = np.eye(len(self._generator))
             if not self._squares:
                 self._increment = self._taylor_increment(identity, np.ones(1))
-            elif self._increment is not None and np.linalg.norm(self._squares[-1], 1) > 0.5:
+            elif self._increment is not None and self._squares[-1].diagonal().max() > 0.5:
                 # Squaring E - I keeps the digits of slow modes, which E rounds away.
                 self._increment = 2 * self._increment + self._increment @ self._increment
             else:

@@ -23,8 +23,21 @@ class Gramians:
     """The Gramians of (A, B, C, M) and what follows from them, from one Schur form."""
 
     def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, M: np.ndarray) -> None:
-        self._A, self._B, self._scale = scale_states(A, B)
-        self._C, self._M = C * self._scale, M * self._scale * self._scale[:, None]
+        self._factorise(A, B, C, M, scale_states(A, B)[2])
+        # Balancing A misses a scale that drifts along a chain of states; the Gramian shows it.
+        sizes = np.linalg.norm(self._R, axis=1)
+        if 0 < sizes.min() < 1e-4 * sizes.max():
+            change = np.exp2(np.round(np.log2(sizes / np.median(sizes))))
+            if linalg.norm(self._A * change / change[:, None]) < 1.1 * linalg.norm(self._A):
+                self._factorise(A, B, C, M, self._scale * change)
+
+    def _factorise(
+        self, A: np.ndarray, B: np.ndarray, C: np.ndarray, M: np.ndarray, scale: np.ndarray
+    ) -> None:
+        """Find the Schur form and the controllability factor for the states ``x / scale``."""
+        self._scale = scale
+        self._A, self._B = A * scale / scale[:, None], B / scale[:, None]
+        self._C, self._M = C * scale, M * scale * scale[:, None]
         self._T, self._Z = complex_schur(self._A)
         poles = self._T.diagonal()
         if not are_stable(poles):
@@ -32,6 +45,7 @@ class Gramians:
                 "Gramians exist only for a stable system, but this one has a pole at "
                 f"{poles[poles.real.argmax()]:.6g}."
             )
+        self._R = _real_factor(self._Z @ _hammarling(self._T, self._Z.conj().T @ self._B))
 
     def controllability_factor(self) -> np.ndarray:
         """Return the real R (n, n) with ``P = R R'``."""
@@ -60,10 +74,6 @@ class Gramians:
         M = V.T @ self._M @ V
         M = (M + M.transpose(0, 2, 1)) / 2
         return W.T @ self._A @ V, W.T @ self._B, self._C @ V, M, values.copy()
-
-    @cached_property
-    def _R(self) -> np.ndarray:
-        return _real_factor(self._Z @ _hammarling(self._T, self._Z.conj().T @ self._B))
 
     @cached_property
     def _S(self) -> np.ndarray:
@@ -123,4 +133,4 @@ def _real_factor(L: np.ndarray) -> np.ndarray:
 
 def _compress(L: np.ndarray) -> np.ndarray:
     """Return a factor of ``L L'`` with no more columns than rows."""
-    return np.linalg.qr(L.T, mode="r").T if L.shape[1] > len(L) else L
+    return linalg.qr(L.T, mode="raw", check_finite=False)[1].T if L.shape[1] > len(L) else L

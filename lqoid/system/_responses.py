@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from lqoid.system._flow import Flow
-from lqoid.system._spectrum import complex_schur, scale_states
+from lqoid.system._interpolation import evaluate_smooth
+from lqoid.system._spectrum import EPS, complex_schur, scale_states
 
 # A sum over modes loses about this many times the rounding error.
 _MAX_MODAL_CONDITION = 200.0
@@ -34,38 +35,46 @@ class StateResponse:
         if t.size and t.min() < 0:
             raise ValueError(f"Kernels are defined for times >= 0, got {t.min()}.")
         n, m = self._B.shape
-        states = np.empty((len(t), m, n))
         evaluate = self._impulse_by_squares if self._modes is None else self._impulse_by_modes
-        for chunk in self._chunks(len(t)):
-            states[chunk] = evaluate(t[chunk]).reshape(-1, m, n)
-        states[t == 0] = self._B.T * self._scale
+        states = evaluate_smooth(lambda t: evaluate(t).reshape(len(t), -1), t, m * n)
+        states = states.reshape(len(t), m, n)
+        states[t == 0] = self._B.T
+        states *= self._scale
         return states.transpose(0, 2, 1)
 
     def resolvent(self, s: np.ndarray, derivative: bool = False) -> np.ndarray:
         """Return ``inv(s I - A) B``, or its derivative in `s`, with shape (ns, n, m)."""
         s = np.asarray(s, complex).ravel()
-        T, to_states, B = self._schur
-        n, m = B.shape
-        at_pole = np.isin(s, T.diagonal())
+        n, m = self._B.shape
+        at_pole = np.isin(s, self._schur[0].diagonal())
         if at_pole.any():
             raise ValueError(f"s = {s[at_pole][0]} is a pole of the system.")
         states = np.empty((len(s), m, n), complex)
-        for chunk in self._chunks(len(s)):
+        length = max(1, _CHUNK_ENTRIES // (n * m))
+        for start in range(0, len(s), length):
+            chunk = slice(start, start + length)
             shifts = np.repeat(s[chunk], m)
-            solution = _solve_shifted(T, shifts, np.tile(B, len(shifts) // m))
+            solution = self._solve(shifts, np.tile(self._B, len(shifts) // m))
             if derivative:
-                solution = _solve_shifted(T, shifts, -solution)
-            states[chunk] = (solution.T @ to_states).reshape(-1, m, n)
+                solution = self._solve(shifts, -solution)
+            states[chunk] = (solution.T * self._scale).reshape(-1, m, n)
         return states.transpose(0, 2, 1)
 
-    def _chunks(self, count: int) -> list[slice]:
-        length = max(1, _CHUNK_ENTRIES // self._B.size)
-        return [slice(start, start + length) for start in range(0, count, length)]
+    def _solve(self, shifts: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        """Return ``inv(shifts[j] I - A) sources[:, j]`` as column j."""
+        T, Z = self._schur
+        X = Z @ _solve_shifted(T, shifts, Z.conj().T @ sources)
+        # The Schur vectors spread the rounding of large states over small ones. Where the residual
+        # shows that, a step of iterative refinement repairs it.
+        residual = sources + (self._A @ X.view(float)).view(complex) - shifts * X
+        rounding = np.abs(self._A) @ np.abs(X).max(axis=1) + np.abs(sources).max(axis=1)
+        if (np.abs(residual).max(axis=1) > 100 * EPS * rounding).any():
+            X += Z @ _solve_shifted(T, shifts, Z.conj().T @ residual)
+        return X
 
     @cached_property
-    def _schur(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        T, Z = complex_schur(self._A)
-        return T, Z.T * self._scale, Z.conj().T @ self._B
+    def _schur(self) -> tuple[np.ndarray, np.ndarray]:
+        return complex_schur(self._A)
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -77,14 +86,17 @@ class StateResponse:
         kept = poles.imag >= 0
         weights = np.linalg.solve(vectors, self._B) * np.where(poles.imag > 0, 2, 1)[:, None]
         # Re(z v) = Re z Re v - Im z Im v: these rows match a complex array viewed as floats.
-        shapes = vectors.T[kept] * self._scale
+        shapes = vectors.T[kept]
         shapes = np.stack([shapes.real, -shapes.imag], axis=1).reshape(-1, len(poles))
         return poles[kept], np.ascontiguousarray(weights[kept].T), shapes
 
     def _impulse_by_modes(self, t: np.ndarray) -> np.ndarray:
         assert self._modes is not None
         poles, weights, shapes = self._modes
-        amplitudes = np.exp(t[:, None] * poles)[:, None, :] * weights
+        exponents = t[:, None] * poles
+        # Numbers close to underflow are very slow to multiply.
+        growth = np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -600)
+        amplitudes = growth[:, None, :] * weights
         return amplitudes.view(float).reshape(-1, len(shapes)) @ shapes
 
     @cached_property
@@ -94,7 +106,7 @@ class StateResponse:
 
     def _impulse_by_squares(self, t: np.ndarray) -> np.ndarray:
         starts = np.tile(self._B.T, (len(t), 1))
-        return self._flow.advance(starts, np.repeat(t, self._B.shape[1])) * self._scale
+        return self._flow.advance(starts, np.repeat(t, self._B.shape[1]))
 
 
 def _solve_shifted(T: np.ndarray, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
