@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from lqoid.system._spectrum import EPS
-
+EPS = float(np.finfo(float).eps)
 # The largest norm of A times the unit of time. Less means more squarings and fewer Taylor terms.
 _REACH = 0.25
 
@@ -34,7 +33,7 @@ class Flow:
 
     def one_step(self) -> np.ndarray:
         """Return the transpose of ``expm(A step)``."""
-        return self._square(self._level)
+        return self.square(self._level)
 
     def advance(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Move each row of `states` (k, n) forward by its own entry of `times` (k,)."""
@@ -45,7 +44,7 @@ class Flow:
         digits = np.floor(np.ldexp(whole, -levels[:, None])) % 2 == 1
         for level in np.flatnonzero(digits.any(axis=1)):
             rows = digits[level]
-            states[rows] = states[rows] @ self._square(int(level))
+            states[rows] = states[rows] @ self.square(int(level))
         return states
 
     def _taylor_increment(self, states: np.ndarray, fractions: np.ndarray) -> np.ndarray:
@@ -61,7 +60,7 @@ class Flow:
             increment *= fractions[:, None] / order
         return increment
 
-    def _square(self, level: int) -> np.ndarray:
+    def square(self, level: int) -> np.ndarray:
         """Return the transpose of ``expm(A unit 2**level)``."""
         while len(self._squares) <= level:
             identity = np.eye(len(self._generator))

@@ -14,7 +14,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from lqoid.system._spectrum import EPS, are_stable, complex_schur, scale_states
+from lqoid.system._flow import EPS
+from lqoid.system._spectrum import are_stable, complex_schur, scale_states
 
 Balanced = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -23,20 +24,8 @@ class Gramians:
     """The Gramians of (A, B, C, M) and what follows from them, from one Schur form."""
 
     def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, M: np.ndarray) -> None:
-        self._factorise(A, B, C, M, scale_states(A, B)[2])
-        # Balancing A misses a scale that drifts along a chain of states; the Gramian shows it.
-        sizes = np.linalg.norm(self._R, axis=1)
-        if 0 < sizes.min() < 1e-4 * sizes.max():
-            change = np.exp2(np.round(np.log2(sizes / np.median(sizes))))
-            if linalg.norm(self._A * change / change[:, None]) < 1.1 * linalg.norm(self._A):
-                self._factorise(A, B, C, M, self._scale * change)
-
-    def _factorise(
-        self, A: np.ndarray, B: np.ndarray, C: np.ndarray, M: np.ndarray, scale: np.ndarray
-    ) -> None:
-        """Find the Schur form and the controllability factor for the states ``x / scale``."""
+        self._A, self._B, scale = scale_states(A, B)
         self._scale = scale
-        self._A, self._B = A * scale / scale[:, None], B / scale[:, None]
         self._C, self._M = C * scale, M * scale * scale[:, None]
         self._T, self._Z = complex_schur(self._A)
         poles = self._T.diagonal()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lqoid.system._spectrum import EPS
+from lqoid.system._flow import EPS
 
 _DEGREE = 40
 _NODES = chebyshev.chebpts2(_DEGREE + 1)

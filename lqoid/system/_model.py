@@ -274,7 +274,8 @@ class LQOSystem:
 
     @cached_property
     def _poles(self) -> np.ndarray:
-        poles = np.linalg.eigvals(scale_states(self.A, self.B)[0]).astype(complex)
+        # Eigenvalues are most accurate in the scaling that gives A the smallest norm.
+        poles = np.linalg.eigvals(scale_states(self.A, self.B, max_growth=1)[0]).astype(complex)
         return poles[np.lexsort((poles.imag, np.abs(poles)))]
 
     @cached_property

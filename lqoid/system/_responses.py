@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from lqoid.system._flow import Flow
+from lqoid.system._flow import EPS, Flow
 from lqoid.system._interpolation import evaluate_smooth
-from lqoid.system._spectrum import EPS, complex_schur, scale_states
+from lqoid.system._spectrum import complex_schur, scale_states
 
 # A sum over modes loses about this many times the rounding error.
 _MAX_MODAL_CONDITION = 200.0

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from lqoid.system._checks import finite_array, points
-from lqoid.system._flow import Flow
-from lqoid.system._spectrum import EPS, scale_states
+from lqoid.system._flow import EPS, Flow
+from lqoid.system._spectrum import scale_states
 
 _BLOCK_STEPS = 128
 _STRETCH_STEPS = 256 * _BLOCK_STEPS
@@ -44,6 +44,8 @@ def input_samples(u: Any, t: np.ndarray, m: int) -> np.ndarray:
 
 
 def _sample(function: Callable, t: np.ndarray, m: int) -> np.ndarray:
+    """Call `function` once if it is vectorised, and else once for each time."""
+
     def at(time: float) -> np.ndarray:
         value = finite_array(function(time), f"u({time})")
         if value.size != m:
@@ -52,28 +54,22 @@ def _sample(function: Callable, t: np.ndarray, m: int) -> np.ndarray:
             )
         return value.ravel()
 
-    def one_by_one() -> np.ndarray:
-        return np.array([at(time) for time in t])
-
-    # With so few times, the shape of a vectorised result would not tell which axis is time.
-    if len(t) <= max(m, 8):
-        return one_by_one()
     try:
         values = finite_array(function(t.copy()), "u", copy=False)
-    except Exception:  # Not vectorised. A real fault is raised again, with its time.
-        return one_by_one()
-    if values.shape in ((m, len(t)), (len(t),)):
+    except Exception:  # Not vectorised. A real fault is raised again below, with its time.
+        values = np.empty(0)
+    if values.shape == (len(t),) or values.shape == (m, len(t)) != (len(t), m):
         values = values.reshape(-1, len(t)).T
-    if values.shape != (len(t), m):
-        return one_by_one()
-    # A function written for one time can accept an array and mean something else by it.
-    probes = np.linspace(0, len(t) - 1, 7).astype(int)
-    try:
-        expected = np.array([at(time) for time in t[probes]])
-    except (TypeError, IndexError, AttributeError, ValueError):  # It takes only arrays.
-        return values
-    agrees = np.abs(values[probes] - expected) <= 1e-9 * np.abs(expected).max(axis=0)
-    return values if agrees.all() else one_by_one()
+    if values.shape == (len(t), m):
+        # A function written for one time can accept an array and mean something else by it.
+        probes = np.unique(np.linspace(0, len(t) - 1, 7).astype(int))
+        try:
+            expected = np.array([at(time) for time in t[probes]])
+        except (TypeError, IndexError, AttributeError, ValueError):  # It takes only arrays.
+            return values
+        if (np.abs(values[probes] - expected) <= 1e-9 * np.abs(expected).max(axis=0)).all():
+            return values
+    return np.array([at(time) for time in t])
 
 
 def simulate(

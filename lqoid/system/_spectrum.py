@@ -6,17 +6,40 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-EPS = float(np.finfo(float).eps)
+from lqoid.system._flow import EPS, Flow
+
 # Products of two scale factors, as in a Gramian, must stay in the range of float64.
 _MAX_EXPONENT = 200
 
 
-def scale_states(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def scale_states(
+    A: np.ndarray, B: np.ndarray, max_growth: float = 4.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return (A, B, scale) for the states ``x / scale``, which are of comparable size.
 
-    The factors are powers of two, so the change is exact. Balancing A fixes only the ratios
-    between states that feed each other. Each such group is then scaled as a whole, by the
-    strongest path that leads to it from an input.
+    The factors are powers of two, so the change is exact. To even out the states, the norm of A
+    may exceed its balanced value by the factor `max_growth`.
+    """
+    scale, is_chain = _balance(A, B)
+    # Along a chain, a scale that drifts looks balanced at every state. The response shows it.
+    if is_chain:
+        sizes = _response_sizes(*_rescale(A, B, scale))
+        if 1e-60 * sizes.max() < sizes.min() < 1e-4 * sizes.max():
+            even = scale * np.exp2(np.round(np.log2(sizes / np.median(sizes))))
+            before, after = (linalg.norm(_rescale(A, B, x)[0]) for x in (scale, even))
+            scale = even if after < max_growth * before else scale
+    return *_rescale(A, B, scale), scale
+
+
+def _rescale(A: np.ndarray, B: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return A * (scale / scale[:, None]), B / scale[:, None]
+
+
+def _balance(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return a scale from the entries alone, and whether most states meet only through others.
+
+    Balancing A fixes only the ratios between states that feed each other. Each such group is
+    then scaled as a whole, by the strongest path that leads to it from an input.
     """
     n_groups, group = connected_components(sparse.csr_matrix(A != 0), connection="strong")
     within, _, _, scale, _ = linalg.lapack.dgebal(A * (group[:, None] == group), scale=1)
@@ -25,7 +48,10 @@ def scale_states(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         drive = (drive / np.where(drive.any(axis=0), drive.max(axis=0), 1)).max(axis=1)
         coupling = np.abs(A) * scale / scale[:, None]
         scale = scale * _group_sizes(coupling, drive, group, np.abs(within).max())[group]
-    return A * scale / scale[:, None], B / scale[:, None], scale
+    links = np.abs(within * within.T)
+    linked = (links > EPS * links.max()) | np.eye(len(A), dtype=bool)
+    members = np.bincount(group)[group]
+    return scale, bool((np.bincount(group, linked.sum(axis=1) - members / 2) < 0).any())
 
 
 def _group_sizes(
@@ -48,6 +74,22 @@ def _group_sizes(
     reached = np.isfinite(size)
     size[~reached] = size[reached].min() if reached.any() else 0
     return np.exp2(np.clip(np.round(size - np.median(size)), -_MAX_EXPONENT, _MAX_EXPONENT))
+
+
+def _response_sizes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Return the root sum of squares of each state's sampled impulse response.
+
+    This takes only matrix products, whose rounding does not depend on the scaling.
+    """
+    norm = float(np.linalg.norm(A, 1))
+    flow, gramian = Flow(A, 1 / norm, norm), B @ B.T
+    for level in range(40):
+        transition = flow.square(level)
+        gramian += transition.T @ gramian @ transition
+        # The diagonal shows decay or growth whatever the scaling.
+        if not 1e-60 < np.abs(transition.diagonal()).max() < 1e3:
+            break
+    return np.sqrt(np.abs(gramian.diagonal()))
 
 
 def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

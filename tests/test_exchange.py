@@ -1,0 +1,211 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from scipy import io, signal, sparse
+
+from lqoid import exchange
+from lqoid.datasets import make_random_system
+from lqoid.system import LQOSystem
+
+SYSTEM = make_random_system(4, 2, 3).replace(
+    D=np.arange(6).reshape(3, 2), offset=[1, 2, 3], input_labels=["force", "valve"]
+)
+LINEAR = SYSTEM.replace(M=None, offset=None)
+TIMES = np.linspace(0, 3, 61)
+INPUT = np.column_stack([np.sin(TIMES), np.cos(2 * TIMES)])
+S = np.array([0.3j, 1 + 2j, 10j])
+
+
+@pytest.fixture
+def control():
+    return pytest.importorskip("control")
+
+
+@pytest.fixture
+def iosys():
+    return pytest.importorskip("pymor.models.iosys")
+
+
+@pytest.fixture
+def read_mat(tmp_path):
+    def read(**variables):
+        io.savemat(tmp_path / "model.mat", variables)
+        return exchange.from_mat(tmp_path / "model.mat")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        SYSTEM.replace(output_labels=["Δp ", 7, "7"], input_units=["µN", ""], hold="zero"),
+        make_random_system(3, 3, 3),
+        make_random_system(1, 2, 3),
+        LQOSystem(-1, 1, M=2, output_labels="y"),
+    ],
+)
+def test_mat_round_trip_is_exact(tmp_path, system):
+    exchange.to_mat(system, tmp_path / "model.mat")
+    assert_equal(exchange.from_mat(tmp_path / "model.mat").__getstate__(), system.__getstate__())
+    assert_array_equal(io.loadmat(tmp_path / "model.mat")["B"], system.B)
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+@pytest.mark.parametrize(
+    "layout",
+    [lambda M: M, lambda M: M.transpose(1, 2, 0), lambda M: sparse.csc_matrix(M.reshape(-1, 9))],
+)
+def test_layouts_of_m(read_mat, layout, p):
+    system = make_random_system(3, 1, p)
+    assert_array_equal(read_mat(A=system.A, B=system.B, M=layout(system.M)).M, system.M)
+
+
+def test_published_conventions(read_mat):
+    matrices = {
+        "A": sparse.csc_matrix(-np.eye(2)),
+        "E": sparse.csc_matrix(2 * np.eye(2)),
+        "B": np.array([[200, 0], [0, 2]], np.uint8),
+        "Clin": [[1], [2]],
+        "Mquad": np.eye(2),
+        "D": 0,
+        "offset": [],
+    }
+    for system in (read_mat(**matrices), read_mat(model=matrices, note="text")):
+        assert_allclose(system.poles, -0.5)
+        assert_array_equal(system.B, [[100, 0], [0, 1]])
+        assert_array_equal(system.C, [[1, 2]])
+        assert_array_equal(system.M, [np.eye(2)])
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"A": -1, "B": 1, "K": 1}, r"must hold A, B, and C or M.*\['A', 'B', 'K'\]"),
+        ({"A": -1, "B": 1, "C": 1, "E": 0}, r"model\.mat.*E must be invertible"),
+        ({"A": "text", "B": 1, "C": 1}, "A must hold numbers"),
+        ({"A": 0.5, "B": 1, "C": 1, "Ts": 0.1}, "discrete time"),
+        ({"A": -np.eye(2), "B": np.eye(2), "M": np.arange(8).reshape(2, 2, 2)}, "cell array"),
+    ],
+)
+def test_mat_files_without_a_model_are_refused(read_mat, variables, message):
+    with pytest.raises(ValueError, match=message):
+        read_mat(**variables)
+
+
+def test_unreadable_mat_files_are_refused(tmp_path):
+    path = tmp_path / "model.mat"
+    exchange.to_mat(SYSTEM, path)
+    content = path.read_bytes()
+    for damaged in (b"", b"time,u,y\n" * 40, content[:200]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match=r"model\.mat.*damaged"):
+            exchange.from_mat(path)
+    path.write_bytes(content[:124] + b"\x00\x02IM")
+    with pytest.raises(ValueError, match=r"7\.3"):
+        exchange.from_mat(path)
+
+
+def test_scipy_state_space():
+    model = exchange.to_scipy(SYSTEM)
+    assert_allclose(signal.lsim(model, INPUT, TIMES)[1], LINEAR.simulate(INPUT, TIMES), atol=1e-11)
+    assert_allclose(exchange.from_scipy(model).H1(S), SYSTEM.H1(S))
+
+
+def test_scipy_transfer_functions():
+    two_outputs = exchange.from_scipy(signal.lti([[2, 0, 1], [0, 1, 3]], [2, 3, 4]))
+    expected = np.array([2 * S**2 + 1, S + 3]) / (2 * S**2 + 3 * S + 4)
+    assert two_outputs.n_states == 2
+    assert_allclose(two_outputs.H1(S)[:, :, 0].T, expected)
+
+
+@pytest.mark.parametrize("cutoff", [1e-6, 1, 1e9])
+def test_scipy_filters_at_any_scale(cutoff):
+    system = exchange.from_scipy(signal.lti(*signal.butter(6, cutoff, analog=True, output="zpk")))
+    omega = np.array([0.1, 1, 3])
+    assert_allclose(abs(system.H1(1j * omega * cutoff).ravel()), (1 + omega**12) ** -0.5)
+
+
+@pytest.mark.parametrize(
+    ("model", "error", "message"),
+    [
+        (signal.dlti([1], [1, 0.5], dt=0.1), ValueError, r"discrete time \(sampling time 0.1"),
+        (signal.dlti([1], [1, 0.5]), ValueError, "discrete time"),
+        (signal.lti([1, 0, 0], [1, 1]), ValueError, "proper"),
+        (signal.lti([2], [1]), ValueError, "static gain"),
+        (SYSTEM, TypeError, "got LQOSystem"),
+    ],
+)
+def test_scipy_refusals(model, error, message):
+    with pytest.raises(error, match=message):
+        exchange.from_scipy(model)
+
+
+def test_only_systems_are_exported():
+    with pytest.raises(TypeError, match="must be an LQOSystem, got dict"):
+        exchange.to_scipy({})
+
+
+def test_control_state_space(control):
+    model = exchange.to_control(SYSTEM)
+    response = control.forced_response(model, TIMES, INPUT.T)
+    assert_allclose(response.outputs.T, LINEAR.simulate(INPUT, TIMES), atol=1e-11)
+    assert_equal(exchange.from_control(model).__getstate__(), LINEAR.__getstate__())
+    assert exchange.to_control(SYSTEM.replace(input_labels=["a.1", 2])).input_labels == ["a_1", "2"]
+    with pytest.raises(ValueError, match="twice"):
+        exchange.to_control(SYSTEM.replace(input_labels=["2", 2]))
+
+
+def test_control_transfer_matrix(control):
+    model = control.tf(
+        [[[1], [2, 1]], [[0], [3]], [[1, 0], [4]]],
+        [[[1, 1], [1, 3]], [[1], [1, 1, 5]], [[1, 1], [2]]],
+    )
+    assert_allclose(exchange.from_control(model).H1(S), model(S).transpose(2, 0, 1), atol=1e-14)
+
+
+def test_control_nonlinear_system_has_the_whole_output(control):
+    response = control.input_output_response(
+        exchange.to_control_nonlinear(SYSTEM),
+        TIMES,
+        INPUT.T,
+        np.ones(4),
+        solve_ivp_kwargs={"rtol": 1e-10, "atol": 1e-12},
+    )
+    assert_allclose(response.outputs.T, SYSTEM.simulate(INPUT, TIMES, x0=np.ones(4)), atol=1e-6)
+
+
+def test_control_refusals(control):
+    with pytest.raises(ValueError, match="discrete time"):
+        exchange.from_control(control.ss(0.5, 1, 1, 0, dt=True))
+    with pytest.raises(TypeError, match="got NonlinearIOSystem"):
+        exchange.from_control(exchange.to_control_nonlinear(SYSTEM))
+
+
+def test_pymor_agrees(iosys):
+    model = exchange.to_pymor(SYSTEM)
+    assert_allclose([model.transfer_function.eval_tf(s) for s in S], SYSTEM.H1(S))
+    assert_allclose(model.hsv(), LINEAR.hankel_singular_values())
+    assert_allclose(exchange.from_pymor(model).H1(S), SYSTEM.H1(S))
+
+
+def test_pymor_descriptor_and_second_order_models(iosys):
+    A, E = sparse.csc_matrix(SYSTEM.A), sparse.diags([1.0, 2, 3, 4], format="csc")
+    B, C = SYSTEM.B.copy(), SYSTEM.C.copy()
+    for model in (
+        iosys.LTIModel.from_matrices(A, B, C, E=E),
+        iosys.SecondOrderModel.from_matrices(E, 0.1 * E, A.T @ A, B, C),
+    ):
+        expected = [model.transfer_function.eval_tf(s) for s in S]
+        assert_allclose(exchange.from_pymor(model).H1(S), expected)
+
+
+def test_pymor_refusals(iosys):
+    from pymor.parameters.functionals import ProjectionParameterFunctional
+
+    model = exchange.to_pymor(SYSTEM)
+    with pytest.raises(ValueError, match="discrete time"):
+        exchange.from_pymor(model.with_(sampling_time=0.1))
+    with pytest.raises(ValueError, match=r"no parameters.*'mass'"):
+        exchange.from_pymor(model.with_(A=model.A * ProjectionParameterFunctional("mass")))
+    with pytest.raises(TypeError, match="got LQOSystem"):
+        exchange.from_pymor(SYSTEM)
