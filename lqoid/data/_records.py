@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -26,8 +25,7 @@ _JITTER = 0.15
 _LONGEST_BRIDGE = 32
 
 
-@dataclass(frozen=True)
-class Segment:
+class Segment(NamedTuple):
     """An unbroken stretch of a record: `u` (nt, m) and `y` (nt, p), `dt` seconds apart.
 
     NaN marks a missing sample; the first and the last row of `u` are whole.
@@ -176,6 +174,22 @@ def channel_labels(signal: xr.DataArray, channel: str) -> list[str] | None:
     if channel not in signal.coords:
         return None
     return [str(label) for label in np.atleast_1d(signal[channel].values)]
+
+
+def describe_channels(ds: xr.Dataset) -> dict[str, list | None]:
+    """Give the labels and units of the records' channels, as arguments of `LQOSystem`."""
+    found: dict[str, list | None] = {}
+    for name, channel in CHANNEL.items():
+        signal, labels, units = ds[name], None, None
+        if channel in signal.coords:
+            numbered = signal[channel].dtype.kind in "iu"
+            labels = np.atleast_1d(signal[channel].values).astype(int if numbered else str).tolist()
+        if f"{channel}_units" in signal.coords:
+            units = np.atleast_1d(signal[f"{channel}_units"].values).astype(str).tolist()
+        elif isinstance(signal.attrs.get("units"), str):
+            units = [signal.attrs["units"]] * signal.sizes.get(channel, 1)
+        found.update({f"{channel}_labels": labels, f"{channel}_units": units})
+    return found
 
 
 def count_steps(ds: xr.Dataset) -> int:

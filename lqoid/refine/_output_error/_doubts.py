@@ -1,0 +1,99 @@
+"""Reasons not to trust a fit to records."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import signal
+
+from lqoid.refine._output_error._problem import Problem, Record
+from lqoid.refine._output_error._regression import Fit, Regressors
+from lqoid.refine._output_error._selection import is_exact
+from lqoid.refine._output_error._states import bridged
+
+_ADVICE = (
+    "The model may fit these records and still fail on another input. Excite the system with "
+    "noise, or with many tones, over its whole band."
+)
+
+
+def of_input(records: Sequence[Record], fit: Fit) -> list[str]:
+    """Say why the input cannot tell the kernels, if it cannot."""
+    u = np.vstack([fit.problem.input_scaling(u) for u, _, _ in records])
+    missing = np.isnan(u).mean()
+    u = np.nan_to_num(u)
+    constant = np.flatnonzero(u.std(axis=0) < 1e-6)
+    if constant.size:
+        cause = f"input {constant[0]} is constant"
+    elif np.linalg.eigvalsh(u.T @ u / len(u))[0] < 1e-4:
+        cause = "one input is a combination of the others"
+    elif (tones := _count_tones(records, fit.problem)) < max(fit.order, 4):
+        cause = f"its power lies at only about {max(tones, 1):.0f} frequencies"
+    elif _least_excitation(fit) < 1e-6:
+        cause = "it leaves some products of the states unexcited, as a step or a sweep does"
+    elif missing > 0.4:
+        return [f"{missing:.0%} of the input samples are missing, so the kernels are uncertain."]
+    else:
+        return []
+    return [f"The input is too poor to identify the kernels from: {cause}. {_ADVICE}"]
+
+
+def _count_tones(records: Sequence[Record], problem: Problem) -> float:
+    """Count the distinct frequencies that hold nearly all the power of the poorest input."""
+    length = max(len(u) for u, _, _ in records)
+    power = np.zeros((length // 2 + 1, problem.n_inputs))
+    for u, _, _ in records:
+        # Gaps are bridged, for their edges would pass for power at all frequencies.
+        centred = bridged(problem.input_scaling(u))
+        window = signal.get_window("hann", len(u))[:, None]
+        power += np.abs(np.fft.rfft(centred * window, length, axis=0)) ** 2
+    shares = np.cumsum(-np.sort(-power, axis=0), axis=0) / (power.sum(axis=0) + 1e-300)
+    n_bins = 1 + np.sum(shares < 0.99, axis=0).min()
+    # The window spreads a tone over three bins. A short record has few bins to fill.
+    return np.inf if n_bins > len(power) / 3 else n_bins / 3
+
+
+def _least_excitation(fit: Fit) -> float:
+    """Give the least eigenvalue of the regressors' correlations, once the states are whitened.
+
+    It is of order one for noise of any spectrum. The starts of the records are left out.
+    """
+    form = replace(fit.model.form, start="settled", feedthrough=False)
+    model = replace(fit.model, form=form, shifts=np.zeros_like(fit.model.shifts))
+    regressors = Regressors(fit.problem, model)
+    states = regressors.states * fit.problem.measured.any(axis=0)
+    regressors.states = np.linalg.svd(states, full_matrices=False)[2]
+    gram = regressors.normal_equations(fit.problem.y)[0].sum(axis=0)
+    sizes = np.sqrt(gram.diagonal()) + 1e-300
+    return float(np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0])
+
+
+def of_explanation(fit: Fit) -> list[str]:
+    """Say whether the model explains too little, or remembers more than the records show."""
+    doubts = []
+    if fit.noise.min() > 0.9:
+        doubts.append(
+            f"The input explains only {max(1 - fit.noise.min(), 0):.0%} of the output's variance. "
+            "Check that u and y belong together and are aligned in time."
+        )
+    time_constant = -1 / np.linalg.eigvals(fit.model.cascade.A).real.max()
+    if time_constant > 2 * fit.problem.duration and not is_exact(fit):
+        doubts.append(
+            f"The slowest time constant, {time_constant * fit.problem.dt:.3g} s, exceeds the "
+            f"longest record, {fit.problem.duration * fit.problem.dt:.3g} s, and is uncertain. "
+            "The output may drift, or the system may not be stable."
+        )
+    return doubts
+
+
+def of_size(fit: Fit) -> list[str]:
+    """Say whether there are too few samples for the model."""
+    n_samples = fit.problem.counts.sum()
+    if fit.freedom < n_samples / 3 or (is_exact(fit) and fit.freedom < 0.8 * n_samples):
+        return []
+    return [
+        f"{n_samples} output samples are too few for the {fit.freedom:.0f} parameters of a model "
+        f"of order {fit.order}. Use longer records or a lower order."
+    ]

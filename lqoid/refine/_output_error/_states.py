@@ -1,0 +1,131 @@
+"""Records laid out in blocks, so that the states of a trial basis cost one matrix product."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+BLOCK = 16
+_LAGS = np.subtract.outer(np.arange(BLOCK + 1), np.arange(BLOCK)).T
+_NEGLIGIBLE = 1e-14
+
+
+class Stepper:
+    """The exact map from the inputs of a block, and its first state, to all its states.
+
+    With a linear hold the recursion runs on ``z = x - lead u``, which needs no later input.
+    """
+
+    def __init__(self, A: np.ndarray, B: np.ndarray, step: float, hold: str) -> None:
+        n, m = B.shape
+        generator = np.zeros((n + 2 * m, n + 2 * m))
+        generator[:n, :n], generator[:n, n : n + m] = step * A, step * B
+        generator[n : n + m, n + m :] = np.eye(m)
+        flow = linalg.expm(generator)[:n]
+        self.lead = flow[:, n + m :] * (hold == "linear")
+        self.powers = powers = np.empty((BLOCK + 1, n, n))
+        powers[0], powers[1] = np.eye(n), flow[:, :n]
+        done = 1
+        while done < BLOCK:
+            powers[done + 1 : 2 * done + 1] = powers[1 : done + 1] @ powers[done]
+            done *= 2
+        self._kick = flow[:, n : n + m] + (powers[1] - powers[0]) @ self.lead
+        # The pulse response at lags 0 to BLOCK, then zeros for the negative lags to index.
+        pulse = np.zeros((2 * BLOCK + 1, n, m))
+        pulse[0], pulse[1 : BLOCK + 1] = self.lead, powers[:-1] @ self._kick
+        forced = pulse[_LAGS].transpose(2, 0, 3, 1).reshape(n, BLOCK * m, BLOCK + 1)
+        self.to_end = forced[:, :, -1].T.copy()
+        self.within = np.concatenate([forced[:, :, :-1], powers[:-1].transpose(1, 2, 0)], axis=1)
+
+    def leaps(self, most: int, negligible: float = _NEGLIGIBLE) -> np.ndarray:
+        """Give the flows over 0, 1, 2, ... blocks: `most` of them, or until they vanish."""
+        leaps, leap = self.powers[:1], self.powers[-1]
+        while len(leaps) < most and np.abs(leap).max() > negligible:
+            leaps, leap = np.concatenate([leaps, leaps @ leap]), leap @ leap
+        return leaps[:most]
+
+    def pulse_response(self, most: int) -> np.ndarray:
+        """Give the states (lags, n, m) after one unit sample, for up to `most` blocks."""
+        later = self.leaps(most, 1e-4)[:, None] @ (self.powers[:-1] @ self._kick)
+        return np.concatenate([self.lead[None], later.reshape(-1, *self.lead.shape)])
+
+
+class Track:
+    """Records with one sample time, each padded to whole blocks, end to end.
+
+    A missing input is interpolated, and `gaps` lists it as an index into the flattened inputs.
+    """
+
+    def __init__(self, records: Sequence[tuple[np.ndarray, np.ndarray]], step: float) -> None:
+        self.step = step
+        self.n_inputs = records[0][0].shape[1]
+        self._inputs = np.vstack([_in_blocks(bridged(u), 0.0) for u, _ in records])
+        self.outputs = np.vstack([_in_blocks(y, np.nan) for _, y in records])
+        self.gaps = np.flatnonzero(np.isnan(np.vstack([_in_blocks(u, 0.0) for u, _ in records])))
+        counts = np.array([-(-len(u) // BLOCK) for u, _ in records])
+        self.first = np.cumsum(counts) - counts
+        self.record = np.repeat(np.arange(len(records)), counts)
+        self.position = np.arange(counts.sum()) - self.first[self.record]
+        self.longest = int(counts.max())
+
+    def inputs(self, fills: np.ndarray) -> np.ndarray:
+        """Give the inputs (blocks, BLOCK * m), with `fills` added to the interpolated ones."""
+        if not fills.size:
+            return self._inputs
+        inputs = self._inputs.copy()
+        inputs.reshape(-1)[self.gaps] += fills
+        return inputs
+
+    def gap_variances(self) -> np.ndarray:
+        """Estimate how far off each interpolated input is, by interpolating the known ones."""
+        u = self._inputs.reshape(-1, self.n_inputs).copy()
+        u.reshape(-1)[self.gaps] = np.nan
+        rows, channels = np.divmod(self.gaps, self.n_inputs)
+        variances = np.ones(len(rows))
+        for channel in np.unique(channels):
+            signal, own = u[:, channel], np.flatnonzero(channels == channel)
+            known = np.flatnonzero(~np.isnan(signal))
+            after = np.searchsorted(known, rows[own])
+            reaches = (known[after] - known[after - 1]) // 2
+            for reach in np.unique(reaches):
+                errors = signal[reach:-reach] - (signal[: -2 * reach] + signal[2 * reach :]) / 2
+                if np.isfinite(errors).sum() > 10:
+                    variances[own[reaches == reach]] = np.nanmean(errors**2) + 1e-12
+        return variances
+
+    def states(
+        self, stepper: Stepper, initial: np.ndarray, fills: np.ndarray, blocks: np.ndarray
+    ) -> np.ndarray:
+        """Give the states (n, len(blocks) * BLOCK), each record from its row of `initial`."""
+        inputs = self.inputs(fills)
+        starts = np.empty((len(inputs), initial.shape[1]))
+        starts[1:] = inputs[:-1] @ stepper.to_end
+        starts[self.first] = initial - inputs[self.first, : self.n_inputs] @ stepper.lead.T
+        # A scan by doubling: each pass adds what lies twice as far back within the record.
+        power, reach = stepper.powers[-1].T, 1
+        while reach < self.longest and np.abs(power).max() > _NEGLIGIBLE:
+            carried = starts[:-reach] @ power
+            if len(self.first) > 1:
+                carried *= self.position[reach:, None] >= reach
+            starts[reach:] += carried
+            power, reach = power @ power, 2 * reach
+        drive = np.hstack([inputs[blocks], starts[blocks]])
+        return (drive @ stepper.within).reshape(starts.shape[1], -1)
+
+
+def _in_blocks(values: np.ndarray, filler: float) -> np.ndarray:
+    """Give (nt, channels) as (blocks, BLOCK * channels)."""
+    tail = np.full((-len(values) % BLOCK, values.shape[1]), filler)
+    return np.vstack([values, tail]).reshape(-1, BLOCK * values.shape[1])
+
+
+def bridged(u: np.ndarray) -> np.ndarray:
+    """Interpolate the missing values of (nt, m) along lines."""
+    steps, known = np.arange(len(u)), ~np.isnan(u)
+    if known.all():
+        return u
+    return np.column_stack(
+        [np.interp(steps, steps[mask], c[mask]) for c, mask in zip(u.T, known.T, strict=True)]
+    )
