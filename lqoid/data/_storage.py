@@ -54,7 +54,7 @@ def save_data(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 def is_saved_dataset(stored: xr.Dataset) -> bool:
     """Tell whether an undecoded netCDF file was written by `save_data`."""
-    return stored.attrs.get("lqoid_format") == "dataset"
+    return "lqoid_format" in stored.attrs or "lqoid_manifest" in stored.attrs
 
 
 def restore(stored: xr.Dataset) -> xr.Dataset:

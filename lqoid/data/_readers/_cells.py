@@ -1,5 +1,6 @@
 """What the text in a cell means: a number in some country's spelling, a gap, or a word."""
 
+import contextlib
 import re
 from collections.abc import Callable, Iterable, Sequence
 
@@ -71,11 +72,14 @@ def parse_numbers(
     suggests, and `where` describes a row for messages.
     """
     if decimal == "." or (decimal is None and "," not in usual):
-        try:
+        with contextlib.suppress(ValueError):
             return np.array([float(cell) if cell != "" else np.nan for cell in cells])
-        except ValueError:
-            pass
     mark = decimal or _choose_mark(cells, usual, where)
+    if mark == ",":
+        # Swapped, so that a point fails here and gets the careful reading below.
+        swapped = (str(cell).replace(".", "?").replace(",", ".") for cell in cells)
+        with contextlib.suppress(ValueError):
+            return np.array([float(text or "nan") for text in swapped])
     to_plain = str.maketrans({mark: ".", "," if mark == "." else ".": None, " ": None, "'": None})
     values: list[complex] = []
     for row, cell in enumerate(cells):

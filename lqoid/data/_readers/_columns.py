@@ -1,6 +1,8 @@
 """The form that every format is brought to: named columns, and the user's words about them."""
 
+import functools
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -37,8 +39,8 @@ class Column:
     """A named array of a binary file. It is converted only when it is used."""
 
     def __init__(self, header: str, values: np.ndarray, unit: str | None = None) -> None:
-        self.header = " ".join(header.split())
-        self.name, own_unit = split_unit(header)
+        self.header = " ".join(unicodedata.normalize("NFC", header).split())
+        self.name, own_unit = split_unit(self.header)
         self.unit = own_unit or unit
         # MATLAB stores a vector as a matrix.
         self.values = values.ravel() if np.squeeze(values).ndim < 2 else values
@@ -72,7 +74,7 @@ class Column:
 
     def labels(self) -> list[str]:
         """Give the values as trimmed text, "" for missing ones."""
-        return [_label(cell) for cell in self.values.ravel().tolist()]
+        return list(map(functools.cache(_label), self.values.ravel().tolist()))
 
     def holds_stamps(self) -> bool:
         """Tell whether the entries are dates or clock times in text."""
@@ -134,7 +136,7 @@ class TableColumn(Column):
 def _label(cell: object) -> str:
     if isinstance(cell, float):
         return "" if np.isnan(cell) else f"{cell:.15g}"
-    return "" if clean(str(cell)) in MISSING else str(cell).strip()
+    return "" if clean(str(cell)) in MISSING else unicodedata.normalize("NFC", str(cell).strip())
 
 
 def as_keys(keys: Keys) -> list[Key]:

@@ -14,10 +14,10 @@ import xarray as xr
 from lqoid.data._dataset import LQODataset, as_dataset
 from lqoid.data._readers import _arrays, _limits, _netcdf, _table, _text, _touchstone, _workbook
 from lqoid.data._readers._axes import apply_units
-from lqoid.data._readers._columns import Columns, Key, Keys, Options, Value, as_keys
+from lqoid.data._readers._columns import Column, Columns, Key, Keys, Options, Value, as_keys
 from lqoid.data._readers._kernels import plan_kernels, to_kernels
 from lqoid.data._readers._signals import choose_signal, find_signal, to_records
-from lqoid.data._records import check_hold, join_records
+from lqoid.data._records import check_hold
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ENGINES = {"netCDF 3": "scipy", "netCDF-4": "h5netcdf", "Zarr": "zarr"}
@@ -163,10 +163,11 @@ def read_inputs(
             if "u" not in source:
                 raise ValueError(f"it has no input 'u', only {list(source.data_vars)}.")
             return source["u"].assign_attrs(hold=source.attrs.get("hold"))
-        if options.u is None and labels and all(source.named(label) for label in labels):
-            options = replace(options, u=list(labels))
-        records = to_records(source, {"u": choose_signal(source, "u", options)}, options)
-        return (records[0] if len(records) == 1 else join_records(records))["u"]
+        by_label = options.u is None and labels and all(map(source.named, labels))
+        options = replace(options, u=list(labels or ())) if by_label else options
+        u = to_records(source, {"u": choose_signal(source, "u", options)}, options)["u"]
+        # The file may spell the labels in another letter case.
+        return u.assign_coords(input=labels) if by_label and "input" in u.dims else u
 
 
 def _sample_time(dt: float | None, fs: float | None) -> float | None:
@@ -310,16 +311,22 @@ def _read_table(file: Path, kind: str, options: Options, storage: _Storage) -> C
     )
 
 
+def _label_channels(signals: list[list[Column]]) -> bool:
+    """Tell whether "input" and "output" repeat a few labels, as in a kernel table."""
+    return all(
+        column.words in ("input", "output") and 2 * len(set(column.labels())) <= column.values.size
+        for group in signals
+        for column in group
+    )
+
+
 def _interpret(columns: Columns, options: Options) -> xr.Dataset:
     """Make records or kernels of the columns, by the arguments or else by the names."""
     as_records = bool(_given(options, "u", "y", "dt", "record", "hold"))
     if not as_records:
         asked = bool(_given(options, "h1", "h2", "frequency"))
         signals = [] if asked else [find_signal(columns, name) for name in "uy"]
-        # In a kernel table, "input" and "output" hold the labels of channels.
-        labels = {column.words for group in signals for column in group} & {"input", "output"}
-        named = bool(columns.matching(r".*(?:\bd?h ?[12]|\bre|\breal|\bphase).*"))
-        as_records = bool(signals) and all(signals) and not (named and labels)
+        as_records = bool(signals) and all(signals) and not _label_channels(signals)
         if as_records and columns.matching(r"h ?[12]") and plan_kernels(columns, options):
             raise ValueError(
                 f"it holds both records and kernels. Give u= and y=, or h1=. {columns}"
@@ -332,5 +339,4 @@ def _interpret(columns: Columns, options: Options) -> xr.Dataset:
                 f"fs=; for kernels give h1= or h2=, with time= or frequency=. {columns}"
             )
     chosen = {name: choose_signal(columns, name, options) for name in "uy"}
-    records = to_records(columns, chosen, options)
-    return records[0] if len(records) == 1 else join_records(records)
+    return to_records(columns, chosen, options)

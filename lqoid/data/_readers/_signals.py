@@ -12,7 +12,7 @@ from lqoid.data._readers._axes import axis_scale, find_axis, unit_of
 from lqoid.data._readers._columns import Column, Columns, Options, as_keys
 from lqoid.data._readers._rounding import resolution, unround
 from lqoid.data._readers._stamps import parse_stamps
-from lqoid.data._records import CHANNEL
+from lqoid.data._records import CHANNEL, join_records
 
 _USUAL = {"u": "u|in|inputs?|excitation|stimulus", "y": "y|yout|out|outputs?|response"}
 _RATE = "fs|(?:time )?sampl(?:e|ing) ?(?:rate|freq|frequency)"
@@ -64,10 +64,8 @@ def choose_signal(columns: Columns, name: str, options: Options) -> list[Column]
     return chosen
 
 
-def to_records(
-    columns: Columns, chosen: dict[str, list[Column]], options: Options
-) -> list[xr.Dataset]:
-    """Make a dataset of the chosen signals for each record in the file."""
+def to_records(columns: Columns, chosen: dict[str, list[Column]], options: Options) -> xr.Dataset:
+    """Make a dataset of the chosen signals, with a `record` dimension if there are several."""
     used = [column for group in chosen.values() for column in group]
     clock = _find_clock(columns, options, used)
     for column in used:
@@ -90,19 +88,20 @@ def to_records(
                 f"Line {columns.emptied_lines[0]} has only empty cells, and was skipped. If it is "
                 "a missing sample, write NaN in it, or the later samples come one step early."
             )
-    dt = None if clock else options.dt or _stored_step(columns, options)
-    records = []
+    dt = options.dt or _step_of_file(columns, options, clock)
+    records = {}
     for label, rows in _split(columns, options, kept).items():
         record = data.isel(time=rows)
-        times = _times(clock, rows) if clock else dt * np.arange(len(rows))  # type: ignore[operator]
+        times = _times(clock, rows) if clock else dt * np.arange(len(rows))
         if times[0] > times[-1]:
             record, times = record.isel(time=slice(None, None, -1)), times[::-1]
         attrs = {"units": "s", **({"start": clock.start} if clock and clock.start else {})}
-        record = record.assign_coords(time=("time", times, attrs))
-        records.append(record if label is None else record.assign_coords(record=label))
+        records[label] = record.assign_coords(time=("time", times, attrs))
     if options.dt is not None:
         _compare_with_column(columns, options, used, np.flatnonzero(kept), len(records))
-    return records
+    if None in records:
+        return records[None]
+    return join_records(list(records.values())).assign_coords(record=list(records))
 
 
 def _signal(name: str, group: list[Column], n_steps: int, options: Options) -> xr.DataArray:
@@ -174,8 +173,10 @@ def _numeric_clock(column: Column, unit: str | None, scale: float) -> _Clock:
     if np.isnan(values).all():
         raise ValueError(f"{column.header!r} has no values. Give dt= or fs= in its place.")
     first, span = float(np.nanmin(values)), float(np.nanmax(values) - np.nanmin(values))
-    if unit is None and span < first / 10 and (32_000 < first < 55_000 or first > 1e11):
-        kind = "days, as in a spreadsheet" if first < 1e11 else "a fraction of a second since 1970"
+    # The dates from 1987 to 2050, as spreadsheets and MATLAB number them.
+    day_number = 32_000 < first < 55_000 or 726_000 < first < 749_000
+    if unit is None and span < first / 10 and (day_number or first > 1e11):
+        kind = "days, as in a spreadsheet" if day_number else "a fraction of a second since 1970"
         raise ValueError(
             f"{column.header!r} starts at {first:.15g} and has no unit: it may count seconds, or "
             f"{kind}. Give units=, such as 's', 'ms' or 'd'."
@@ -209,10 +210,10 @@ def _times(clock: _Clock, rows: np.ndarray) -> np.ndarray:
     return unround(times[::direction], last_digit, summed=summed)[::direction]
 
 
-def _stored_step(columns: Columns, options: Options) -> float:
-    """Give the sample time from a column or variable that holds just that, or the rate."""
-    steps = []
-    for column in columns.matching(f"{_RATE}|{_STEP}"):
+def _step_of_file(columns: Columns, options: Options, clock: _Clock | None) -> float:
+    """Give the sample time on which the time column, and any stated step or rate, agree."""
+    steps = [float(np.nanmedian(np.abs(np.diff(clock.seconds, append=np.inf))))] if clock else []
+    for column in columns.matching(f"{_RATE}|{_STEP}") if options.time is None else ():
         values = np.unique(column.real())
         values = values[~np.isnan(values)]
         if values.size != 1 or values[0] <= 0:
@@ -223,7 +224,8 @@ def _stored_step(columns: Columns, options: Options) -> float:
             given = unit_of(column, "frequency", options)
             in_hertz = axis_scale(column, "frequency", options) / (2 * np.pi) if given else 1.0
             steps.append(1 / (float(values[0]) * in_hertz))
-    if not steps or np.ptp(steps) > 1e-4 * min(steps):
+    # A time column is rounded, so only a gross difference counts: it may number the samples.
+    if not steps or max(steps) > (2 if clock else 1.0001) * min(steps):
         cause = f"its sample times {steps} disagree" if steps else "cannot tell the sample times"
         raise ValueError(f"{cause}. Give time= (a column), dt= (seconds) or fs= (Hz). {columns}")
     return steps[0]

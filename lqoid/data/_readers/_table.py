@@ -60,8 +60,13 @@ def to_columns(
     start, block = _find_header(rows, numeric, delimiter)
     body = [row for row in rows[start:] if not _is_comment(row[1])]
     names, units = _names_and_units(block, {words(name) for name in wanted})
-    if names and width > 1 and sum(map(bool, names)) == 1 and not _USUAL.fullmatch(words(names[0])):
-        names, units = [], []  # a title
+    remark = ""
+    if sum(map(bool, names)) == 1 < width and len(parts := re.split(r"[,;\s]+", names[0])) == width:
+        names = parts  # numpy.savetxt does not give its header the delimiter
+    # Between blanks, a name of two words would shift all those after it.
+    if names and (len(names) != width if delimiter == " " else _is_title(names, width)):
+        remark = f" {' '.join(names).strip()[:60]!r} does not name its {width} columns one by one."
+        names, units = [], []
     n_columns = len(names) or width
     _check_rows(body, width if delimiter else 0, n_columns, line_word, bool(names))
     _limits.check_cells(len(body) * n_columns, n_columns)
@@ -79,7 +84,7 @@ def to_columns(
             known = unit if unit not in ("", "-", "1") else None
             columns.append(TableColumn(name or str(len(columns)), cells, known, spelling))
     inner = [line for line in emptied if body[0][0] < line < body[-1][0]]
-    return Columns(columns, emptied_lines=inner)
+    return Columns(columns, emptied_lines=inner, remark=remark)
 
 
 def _at(cells: Sequence[Cell], index: int) -> Cell:
@@ -99,6 +104,10 @@ def _filled_width(cells: Sequence[Cell]) -> int:
 
 def _is_comment(cells: Sequence[Cell]) -> bool:
     return isinstance(cells[0], str) and bool(_COMMENT.match(cells[0]))
+
+
+def _is_title(names: Sequence[str], width: int) -> bool:
+    return sum(map(bool, names)) == 1 < width and not _USUAL.fullmatch(words(names[0]))
 
 
 def _is_footer(cells: Sequence[Cell]) -> bool:

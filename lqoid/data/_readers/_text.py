@@ -94,11 +94,12 @@ def find_delimiter(text: str) -> str:
         if mostly([values > 0 and cells > 1 for values, cells in count_values(delimiter)]):
             return delimiter
     commas = mostly([cells > 1 for _, cells in count_values(",")])
-    spaced = count_values(" ")
+    spaced = [line.split() for line in lines]
     if commas:
-        timed = any(":" in line for line in lines)
-        return " " if not timed and mostly([1 < values == n for values, n in spaced]) else ","
-    return " " if mostly([cells > 1 for _, cells in spaced]) else ","
+        timed_or_quoted = any(":" in line or '"' in line for line in lines)
+        whole = [len(cells) > 1 and all(map(is_value, cells)) for cells in spaced]
+        return " " if mostly(whole) and not timed_or_quoted else ","
+    return " " if mostly([len(cells) > 1 for cells in spaced]) else ","
 
 
 def split_rows(text: str, delimiter: str) -> Iterator[tuple[int, tuple[str, ...]]]:

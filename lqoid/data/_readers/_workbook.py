@@ -28,7 +28,7 @@ def read_sheet(path: Path, sheet: str | int | None) -> list[Row]:
 
 def _choose(sheets: dict[str, Any], sheet: str | int | None) -> str:
     titles = list(sheets)
-    if sheet is None:
+    if sheet is None and titles:
         tables = [title for title in titles if _holds_table(sheets[title])]
         if len(tables) > 1:
             raise ValueError(f"the sheets {tables} all hold numbers. Give sheet={tables[0]!r}.")

@@ -126,6 +126,11 @@ def test_channels_in_long_and_wide_form(read):
     np.testing.assert_array_equal(wide.h1.sel(output="b"), H.imag + 1j * DB)
 
 
+def test_one_label_in_two_unicode_forms(read):
+    data = read("output,t,value", ["h\u00f6he", "ho\u0308he"] * 2, [0, 1, 2, 3], [4, 3, 2, 1])
+    assert data.h1.shape == (4, 1)
+
+
 def test_repeats_are_averaged(read):
     assert list(read("t,h", [0, 1, 1, 2], [4, 2, 2, 1]).h1) == [4, 2, 1]
     with pytest.warns(LQOWarning, match="averaged"):

@@ -72,6 +72,8 @@ def test_several_records(write):
     records = read_data(write("run,t,u,y\nb,0,1,2\nb,1,3,4\nb,2,5,6\na,0,7,8\na,1,9,0\n"))
     assert list(records.record) == ["b", "a"]
     np.testing.assert_array_equal(records.u, [[1, 3, 5], [7, 9, np.nan]])
+    named = read_data(write("n,f,s\n1,1,2\n1,3,4\n2,5,6\n2,7,8\n"), u="f", y="s", record="n", dt=1)
+    assert (named.input, named.y.shape) == ("f", (2, 2))
     assert "record" not in read_data(write("RECORD,t,u,y\n1,0,1,2\n2,1,3,4\n")).dims
 
 
