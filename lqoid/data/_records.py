@@ -287,7 +287,7 @@ def _stack(
     channel, first = CHANNEL[name], records[0][name]
     cubes = []
     for number, (ds, steps) in enumerate(zip(records, positions, strict=True)):
-        units = {signal.attrs.get("units") for signal in (first, ds[name])} - {None}
+        units = {s.attrs["units"] for s in (first, ds[name]) if "units" in s.attrs}
         if len(units) > 1:
             raise ValueError(f"The records give {name} in different units: {sorted(units)}.")
         cube = match_channels(
@@ -310,7 +310,7 @@ def _stack(
 def match_channels(
     signal: xr.DataArray,
     channel: str,
-    labels: Sequence[str] | None,
+    labels: Sequence[str | int] | None,
     count: int,
     owner: str = "the model has",
 ) -> xr.DataArray:

@@ -90,10 +90,10 @@ class Section:
 
 @dataclass(frozen=True)
 class Cascade:
-    """Sections in series. No pole decays more slowly than the rate `slowest`."""
+    """Sections in series, and for each the least rate at which its poles may decay."""
 
-    sections: tuple[Section, ...]
-    slowest: float
+    sections: tuple[Section, ...] = ()
+    slowest: tuple[float, ...] = ()
 
     @classmethod
     def from_pair(cls, A: np.ndarray, B: np.ndarray, slowest: float) -> tuple[Cascade, np.ndarray]:
@@ -107,15 +107,14 @@ class Cascade:
             (whiten @ A @ axes * roots).T, sort=lambda _, imag: imag != 0
         )
         transform = rotation.T @ whiten
-        sections = []
+        cascade = cls()
         for first in range(0, len(A), 2):
             rows = transform[first : first + 2] @ B
             if not rows.any():
                 rows[0, 0] = np.sqrt(slowest)
             turn = (upper[first + 1, first] - upper[first, first + 1]) / 2 if len(rows) > 1 else 0
-            section = Section(rows, float(turn))
-            sections.append(section.moved(np.zeros(section.n_parameters), slowest))
-        return cls(tuple(sections), slowest), transform
+            cascade = cascade.extended(Section(rows, float(turn)), slowest)
+        return cascade, transform
 
     @cached_property
     def B(self) -> np.ndarray:
@@ -147,20 +146,24 @@ class Cascade:
         """The length of a step."""
         return sum(section.n_parameters for section in self.sections)
 
-    def extended(self, section: Section) -> Cascade:
+    def extended(self, section: Section, slowest: float) -> Cascade:
         """Append a section. The earlier states do not change."""
-        bounded = section.moved(np.zeros(section.n_parameters), self.slowest)
-        return Cascade((*self.sections, bounded), self.slowest)
+        bounded = section.moved(np.zeros(section.n_parameters), slowest)
+        return Cascade((*self.sections, bounded), (*self.slowest, slowest))
+
+    def relaxed(self, slowest: float) -> Cascade:
+        """Lower the bound of every section to `slowest`."""
+        return Cascade(self.sections, (slowest,) * len(self.sections))
 
     def moved(self, step: np.ndarray) -> Cascade:
         """Take a step in the parameters of all sections."""
         sections, first = [], 0
-        for section in self.sections:
+        for section, slowest in zip(self.sections, self.slowest, strict=True):
             part = step[first : first + section.n_parameters]
-            sections.append(section.moved(part, self.slowest) if part.any() else section)
+            sections.append(section.moved(part, slowest) if part.any() else section)
             first += len(part)
         return Cascade(tuple(sections), self.slowest)
 
     def at_bound(self) -> np.ndarray:
         """For each parameter: 1 if it may not grow, -1 if it may not shrink, else 0."""
-        return np.concatenate([section.at_bound(self.slowest) for section in self.sections])
+        return np.concatenate(list(map(Section.at_bound, self.sections, self.slowest)))

@@ -67,7 +67,9 @@ def refine(
     if order is None:
         fit = search.best_order(fit, max(len(A), MAX_ORDER), patience=1)
     elif order >= len(A):
-        fit = search.of_order(search.simplified(fit), order)
+        fit = search.simplified(fit)
+        if fit.order < order:
+            fit = search.simplified(search.of_order(fit, order))
     else:
         # A model that is too small for the system has many local minima.
         starts = [

@@ -8,6 +8,7 @@ residual with the noise taken to be everywhere as strong as at the peak of its s
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from lqoid.refine._output_error._regression import Fit
 
 # Below this relative variance of the residual the records are reproduced, and no state is added.
 EXACT = 1e-15
+# A difference in the criterion that counts as evidence.
+CLEAR = 2.0
 
 
 def is_exact(fit: Fit) -> bool:
@@ -35,11 +38,12 @@ def criterion(fit: Fit, redundancy: float = 1.0, variances: np.ndarray | None = 
 
 def advantage(challenger: Fit, holder: Fit) -> float:
     """Tell by how much the challenger's criterion is surely better."""
-    (ours, our_peak), (theirs, their_peak) = _whitened(challenger), _whitened(holder)
-    redundancy = our_peak if challenger.misfit < holder.misfit else their_peak
+    ours, theirs = _Noise.of(challenger), _Noise.of(holder)
+    noise = ours if challenger.misfit < holder.misfit else theirs
     margins = (
-        criterion(holder, redundancy) - criterion(challenger, redundancy),
-        criterion(holder, variances=theirs) - criterion(challenger, variances=ours),
+        criterion(holder, noise.peak) - criterion(challenger, noise.peak),
+        criterion(holder, noise.burstiness, theirs.innovations)
+        - criterion(challenger, noise.burstiness, ours.innovations),
     )
     return max(margins) if challenger.freedom > holder.freedom + 0.5 else sum(margins) / 2
 
@@ -48,24 +52,33 @@ def choose(fits: Sequence[Fit]) -> Fit:
     """Pick among fits in order of preference: a later one must be clearly better."""
     best = fits[0]
     for fit in fits[1:]:
-        if advantage(fit, best) > 2:
+        if advantage(fit, best) > CLEAR:
             best = fit
     return best
 
 
-def _whitened(fit: Fit) -> tuple[np.ndarray, float]:
-    """Model each residual as autoregressive.
+class _Noise(NamedTuple):
+    """The residuals of a fit as autoregressive noise.
 
-    Gives the variances of the innovations, and the peak of the spectra over their mean.
+    `innovations` (p,) are the variances after whitening, and `peak` is the highest value of the
+    spectrum over its mean. `burstiness` is the kurtosis of the innovations over a Gaussian's:
+    distortion comes in bursts, which a spare parameter fits that much more easily.
     """
-    variances, peaks = [], []
-    for residual, runs in zip(fit.residual, fit.problem.runs, strict=True):
-        now, past = residual[runs[0]], residual[runs[1:]]
-        coefficients = np.linalg.lstsq(past.T, now, rcond=None)[0] if len(past) else np.zeros(0)
-        innovation = np.mean((now - coefficients @ past) ** 2)
-        least = np.min(np.abs(np.fft.rfft(np.r_[1, -coefficients], 512)) ** 2)
-        variances.append(innovation)
-        peaks.append(innovation / (least * np.mean(now**2) + 1e-300))
-    return np.array(variances), float(
-        np.clip(np.mean(peaks), 1, max(fit.problem.counts.min() / 30, 1))
-    )
+
+    innovations: np.ndarray
+    peak: float
+    burstiness: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> _Noise:
+        variances, peaks, kurtoses = [], [], []
+        for residual, runs in zip(fit.residual, fit.problem.runs, strict=True):
+            now, past = residual[runs[0]], residual[runs[1:]]
+            weights = np.linalg.lstsq(past.T, now, rcond=None)[0] if len(past) else np.zeros(0)
+            squares = (now - weights @ past) ** 2 + 1e-100
+            least = np.min(np.abs(np.fft.rfft(np.r_[1, -weights], 512)) ** 2)
+            variances.append(squares.mean())
+            peaks.append(squares.mean() / (least * np.mean(now**2) + 1e-100))
+            kurtoses.append(np.mean(squares**2) / squares.mean() ** 2)
+        peak = np.clip(np.mean(peaks), 1, max(fit.problem.counts.min() / 30, 1))
+        return cls(np.array(variances), float(peak), float(np.clip(np.mean(kurtoses) / 3, 1, 4)))

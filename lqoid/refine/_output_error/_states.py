@@ -29,7 +29,7 @@ class Stepper:
         powers[0], powers[1] = np.eye(n), flow[:, :n]
         done = 1
         while done < BLOCK:
-            powers[done + 1 : 2 * done + 1] = powers[1 : done + 1] @ powers[done]
+            powers[done + 1 : 2 * done + 1] = _flushed(powers[1 : done + 1] @ powers[done])
             done *= 2
         self._kick = flow[:, n : n + m] + (powers[1] - powers[0]) @ self.lead
         # The pulse response at lags 0 to BLOCK, then zeros for the negative lags to index.
@@ -43,7 +43,7 @@ class Stepper:
         """Give the flows over 0, 1, 2, ... blocks: `most` of them, or until they vanish."""
         leaps, leap = self.powers[:1], self.powers[-1]
         while len(leaps) < most and np.abs(leap).max() > negligible:
-            leaps, leap = np.concatenate([leaps, leaps @ leap]), leap @ leap
+            leaps, leap = np.concatenate([leaps, _flushed(leaps @ leap)]), _flushed(leap @ leap)
         return leaps[:most]
 
     def pulse_response(self, most: int) -> np.ndarray:
@@ -103,16 +103,24 @@ class Track:
         starts = np.empty((len(inputs), initial.shape[1]))
         starts[1:] = inputs[:-1] @ stepper.to_end
         starts[self.first] = initial - inputs[self.first, : self.n_inputs] @ stepper.lead.T
-        # A scan by doubling: each pass adds what lies twice as far back within the record.
-        power, reach = stepper.powers[-1].T, 1
-        while reach < self.longest and np.abs(power).max() > _NEGLIGIBLE:
-            carried = starts[:-reach] @ power
-            if len(self.first) > 1:
-                carried *= self.position[reach:, None] >= reach
-            starts[reach:] += carried
-            power, reach = power @ power, 2 * reach
+        _scan(starts, self.position[:, None] > 0, stepper.powers[-1].T)
         drive = np.hstack([inputs[blocks], starts[blocks]])
         return (drive @ stepper.within).reshape(starts.shape[1], -1)
+
+
+def _scan(values: np.ndarray, linked: np.ndarray, flow: np.ndarray) -> None:
+    """Run ``values[k] += values[k - 1] @ flow`` wherever `linked[k]`, in place, by halving."""
+    if len(values) < 2 or np.abs(flow).max() < _NEGLIGIBLE or not linked.any():
+        return
+    odd = values[1::2] + linked[1::2] * (values[:-1:2] @ flow)
+    _scan(odd, linked[1::2] & linked[:-1:2], _flushed(flow @ flow))
+    values[1::2] = odd
+    values[2::2] += linked[2::2] * (odd[: (len(values) - 1) // 2] @ flow)
+
+
+def _flushed(flow: np.ndarray) -> np.ndarray:
+    """Zero what has decayed to nothing: arithmetic on subnormal numbers is very slow."""
+    return np.where(np.abs(flow) < 1e-40, 0.0, flow)
 
 
 def _in_blocks(values: np.ndarray, filler: float) -> np.ndarray:
