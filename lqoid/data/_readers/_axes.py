@@ -45,6 +45,12 @@ def find_axis(columns: Columns, quantity: str, number: str = "") -> list[Column]
 def axis_scale(column: Column, quantity: str, options: Options) -> float:
     """Give the factor from a column's values to seconds or to rad/s."""
     unit = unit_of(column, quantity, options)
+    # A column that the user picked may have its unit anywhere in its name: "stamp_ms", "tickUs".
+    # But a "time_of_day" does not count days.
+    for word in re.findall(r"[kKmMG]?H[zZ]|[A-Z]?[a-zµ]+|[A-Z]+", column.name):
+        word = {"millis": "ms", "micros": "us"}.get(word.lower(), word)
+        if unit is None and len(word) > 1 and word.lower() != "day" and scale_of(word, quantity):
+            unit = word
     if unit is None and quantity == "time":
         return 1.0
     if unit is None and re.fullmatch(f"(?:{ANGULAR}) ?[12]?", column.words):

@@ -32,12 +32,14 @@ def plan_kernels(columns: Columns, options: Options) -> Plan | None:
     """Find the columns of the kernels, or None if the file shows none."""
     given = {name: getattr(options, name) for name in ("h1", "h2")}
     values = {n: choose_values(columns, v, n) for n, v in given.items() if v is not None}
+    if options.dt is not None:
+        return _plan_by_step(columns, options, values)
     quantity, axes = _find_axes(columns, options, values)
     if not axes:
         if values:
             raise ValueError(
-                "cannot tell where the kernel was sampled. Give time= or frequency=: one column "
-                f"for h1, two for h2. {columns}"
+                "cannot tell where the kernel was sampled. Give time= or frequency= (one column "
+                f"for h1, two for h2), or dt=. {columns}"
             )
         return None
     if not values:
@@ -59,6 +61,29 @@ def plan_kernels(columns: Columns, options: Options) -> Plan | None:
                 f"the kernel to read with h1= or h2=. {columns}"
             )
     return Plan(quantity, axes, values)
+
+
+def _plan_by_step(
+    columns: Columns, options: Options, values: dict[str, list[Parts]]
+) -> Plan | None:
+    """Make the axes of kernels that were sampled every `dt` seconds from time 0."""
+    values = values or {name or "h1": [parts] for name, parts in find_values(columns, []).items()}
+    if not values.keys() & {"h1", "h2"}:
+        return None
+    if own := [
+        c for n in ("", "1") for q in ("time", "frequency") for c in find_axis(columns, q, n)
+    ]:
+        raise ValueError(f"{own[0].header!r} tells where the kernel was sampled. Leave out dt=.")
+    if isinstance(options.units, str):
+        raise ValueError("dt= is in seconds, and takes no units=.")
+    axes = {}
+    for name in values.keys() & {"h1", "h2"}:
+        order, shape = ORDERS[name], next(iter(values[name][0].values())).values.shape
+        if len(shape) < order:
+            raise ValueError(f"with dt=, h2 must be a matrix; it has shape {shape}.")
+        lengths = max(shape[:order], shape[-order:], key=math.prod)
+        axes[order] = [Column("t", np.arange(length) * options.dt) for length in lengths]
+    return Plan("time", axes, {name: v for name, v in values.items() if ORDERS[name] in axes})
 
 
 def _find_axes(

@@ -25,6 +25,7 @@ FREQUENCY = f"{ANGULAR}|f|freq|freqs|frequency|frequencies|freq ?domain|frequenz
 _KERNEL = r"(?:h|hf|g|frf|tf)(?: ?(?:chan|channel|ch) ?\d+)?|(?:impulse |frequency )?response|value"
 _BRACKETS = re.compile(r"(.*?)\s*[(\[{]([^(\[{]*)[)\]}]")
 _SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,_ ]\s*)(rad[/_ ]?(?:per[_ ])?s(?:ec)?|[^\s/,_]+)")
+_GLUED = re.compile(r"(?i)(time|freq|frequency|mag|gain|phase)([mun]s|[kmg]?hz|db|deg|rad)")
 _ARGUMENTS = re.compile(r"(?:(?:[ij] ?\*? ?)?(?:t|k|w|f|ω|omega) ?[12]?[, ]*)+")
 
 
@@ -62,8 +63,11 @@ def split_unit(header: str) -> tuple[str, str | None]:
             return name, None
         # In u[1] and Re(H1) the brackets are part of the name; in "mag (g)" they are not.
         kernel = re.fullmatch(r"d?h ?[12]?|s\d\d", inner.lower()) and _part_word(words(name))
-        if not inner.isdecimal() and not kernel:
+        part = re.fullmatch("re|real|im|imag|mag|phase", inner.lower())
+        if not (inner.isdecimal() or kernel or part):
             return name, inner or None
+    elif glued := _GLUED.fullmatch(header):
+        return glued[1], glued[2]
     elif suffixed := _SUFFIX.fullmatch(re.sub(r"(?i)rad/s", "rad_s", header)):
         name, unit = (
             suffixed[1],

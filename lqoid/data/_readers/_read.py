@@ -84,7 +84,7 @@ def read_data(
         For records, the time column, or a date and a clock column. For kernels, the column of
         ``t``, those of ``t1`` and ``t2``, or all three.
     dt, fs : float, optional
-        The sample time of records in seconds, or their rate in Hz, in place of a time column.
+        The sample time in seconds, or the rate in Hz, in place of a time column. Time starts at 0.
     record : column, optional
         The column that tells several records apart.
     hold : {"linear", "zero"}, optional
@@ -187,12 +187,12 @@ def _given(arguments: Options | _Storage, *names: str) -> list[str]:
 
 def _check_arguments(options: Options, storage: _Storage) -> None:
     check_hold(options.hold)
-    of_records = _given(options, "u", "y", "dt", "record", "hold")
+    of_records = _given(options, "u", "y", "record", "hold")
     of_kernels = _given(options, "h1", "h2", "frequency")
     if of_records and of_kernels:
         raise ValueError(f"{of_records[0]}= is for records, and {of_kernels[0]}= for kernels.")
-    if options.time is not None and (other := _given(options, "dt", "frequency")):
-        raise ValueError(f"Give time or {'dt (or fs)' if 'dt' in other else other[0]}, not both.")
+    if len(axes := _given(options, "time", "dt", "frequency")) > 1:
+        raise ValueError(f"Give {' or '.join(axes[:2]).replace('dt', 'dt (or fs)')}, not both.")
     units = options.units.values() if isinstance(options.units, Mapping) else [options.units or ""]
     if not all(isinstance(unit, str) for unit in units):
         raise TypeError(f"units must be a text, or a dict of texts; got {options.units!r}.")
@@ -314,7 +314,8 @@ def _read_table(file: Path, kind: str, options: Options, storage: _Storage) -> C
 def _label_channels(signals: list[list[Column]]) -> bool:
     """Tell whether "input" and "output" repeat a few labels, as in a kernel table."""
     return all(
-        column.words in ("input", "output") and 2 * len(set(column.labels())) <= column.values.size
+        re.fullmatch("input ?[12]?|output", column.words)
+        and 2 * len(set(column.labels())) <= column.values.size
         for group in signals
         for column in group
     )
@@ -322,7 +323,7 @@ def _label_channels(signals: list[list[Column]]) -> bool:
 
 def _interpret(columns: Columns, options: Options) -> xr.Dataset:
     """Make records or kernels of the columns, by the arguments or else by the names."""
-    as_records = bool(_given(options, "u", "y", "dt", "record", "hold"))
+    as_records = bool(_given(options, "u", "y", "record", "hold"))
     if not as_records:
         asked = bool(_given(options, "h1", "h2", "frequency"))
         signals = [] if asked else [find_signal(columns, name) for name in "uy"]

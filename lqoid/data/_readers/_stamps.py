@@ -24,7 +24,10 @@ def parse_stamps(
     """Give the seconds since the first stamp, with NaN for an empty text."""
     rows = [row for row, text in enumerate(texts) if text]
     # "12:30" may be hours and minutes; a fraction shows that the last field is seconds.
-    settled = unit is not None or any(re.search(r":\d\d[.,]\d", text) for text in texts[:100])
+    last_field = (unit or "").lower().rpartition(":")[2]
+    minutes_last = last_field.startswith(("min", "mm"))
+    fractional = any(re.search(r":\d\d[.,]\d", text) for text in texts[:100])
+    settled = fractional or minutes_last or last_field.startswith("s")
     dates: list[str] = []
     clock, fractions = [], []
     for row in rows:
@@ -40,7 +43,7 @@ def parse_stamps(
                 "the unit of its last field, units={'time': 'min'} or 's'."
             )
         dates.append(stamp["date"] or "")
-        clock.append(_clock_seconds(stamp, minutes_last=(unit or "").lower().startswith("min")))
+        clock.append(_clock_seconds(stamp, minutes_last=minutes_last))
         fractions.append(float("0." + (stamp["fraction"] or "0")))
     whole = np.array(clock, dtype=np.int64)
     if dates[0]:

@@ -57,9 +57,10 @@ def to_columns(
     while rows and _is_footer(rows[-1][1]):
         rows.pop()
     numeric, width = _typical_row(rows)
-    start, block = _find_header(rows, numeric, delimiter)
+    sought = {words(name) for name in wanted}
+    start, block = _find_header(rows, numeric, delimiter, sought)
     body = [row for row in rows[start:] if not _is_comment(row[1])]
-    names, units = _names_and_units(block, {words(name) for name in wanted})
+    names, units = _names_and_units(block, sought)
     remark = ""
     if sum(map(bool, names)) == 1 < width and len(parts := re.split(r"[,;\s]+", names[0])) == width:
         names = parts  # numpy.savetxt does not give its header the delimiter
@@ -130,7 +131,7 @@ def _typical_row(rows: list[Row]) -> tuple[list[int], int]:
 
 
 def _find_header(
-    rows: list[Row], numeric: list[int], delimiter: str | None
+    rows: list[Row], numeric: list[int], delimiter: str | None, sought: set[str]
 ) -> tuple[int, list[list[str]]]:
     """Give the index of the first data row, and the rows of words just above it.
 
@@ -146,15 +147,18 @@ def _find_header(
         own = [_at(cells, column) for column in numeric]
         values = [cell for cell in own if is_value(cell)]
         worded = [cell for cell in own if is_word(cell)]
+        whole = len(values) >= min(2, len(own)) and len(cells) > numeric[-1]
         # "1" is the unit of a pure number.
         units_row = open_block and worded and all(clean(cell) in ("1", "1.0") for cell in values)
         counted = index == 0 and len(own) > 1 and _counts_columns(cells, rows[1:_PROBE])
-        if (worded and not values) or counted or (units_row and _looks_like_units(cells)):
+        # Instruments number their channels, as in "x-axis,1,2".
+        asked = not block and any(words(str(cell)) in sought for cell in worded)
+        if (worded and not values) or counted or asked or (units_row and _looks_like_units(cells)):
             block = [*(block if open_block else []), [str(cell).strip() for cell in cells]]
             start, open_block = index + 1, True
         elif _is_comment(rows[index][1]):
             continue
-        elif (len(values) >= min(2, len(own)) and not worded) or index > start + 10_000:
+        elif (whole and not worded) or index > start + 10_000:
             break
         else:
             open_block = False

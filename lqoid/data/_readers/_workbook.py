@@ -36,8 +36,8 @@ def _choose(sheets: dict[str, Any], sheet: str | int | None) -> str:
     for title in titles:
         if title.strip().casefold() == str(sheet).strip().casefold() and isinstance(sheet, str):
             return title
-    if str(sheet).isdecimal() and int(sheet) < len(titles):
-        return titles[int(sheet)]
+    if (number := str(sheet)).isdecimal() and int(number) < len(titles):
+        return titles[int(number)]
     raise ValueError(f"it has no sheet {sheet!r}. Its sheets are {titles}.")
 
 

@@ -73,6 +73,7 @@ def test_kernels_on_grids(write):
     for arrays in ({"t1": T[:5], "t2": T, "h2": h2}, {"t1": first, "t2": second, "h2": h2.T}):
         np.testing.assert_array_equal(read_data(write(**arrays)).h2, h2)
     assert read_data(write(t=T[:5], h1=Y[:5], h2=h2[:, :5])).h2.dims == ("t1", "t2")
+    np.testing.assert_allclose(read_data(write(h1=Y, h2=h2), dt=0.1).t2, T)
     with pytest.raises(ValueError, match=r"h1 has shape \(6, 2, 3\)"):
         read_data(write(w=W, h1=H[1:]))
 

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from lqoid import LQOWarning
+from lqoid import LQOWarning, sample_frequency, sample_time
 from lqoid.data._readers import read_data
+from lqoid.datasets import make_random_system
 
 OMEGA = np.logspace(-1, 2, 40)
 H = 5 / (1j * OMEGA + 1) ** 3
@@ -34,6 +35,7 @@ def read(tmp_path):
         ("f/kHz,ReH,ImH", (HERTZ / 1e3, H.real, H.imag), {}),
         ("Frequency (rad/s),Real part,Imaginary part", (OMEGA, H.real, H.imag), {}),
         ("freq_rad_s,S21 re,S21 im", (OMEGA, H.real, H.imag), {}),
+        ("FreqHz,S21(REAL),S21(IMAG)", (HERTZ, H.real, H.imag), {}),
         ("omega,H(jw)", (OMEGA, H), {}),
         ("omega,h1", (OMEGA, [f"{h.real} + {h.imag}i" for h in H]), {}),
         ("frequency,mag,phase", (HERTZ, abs(H), DEGREES), {}),
@@ -124,6 +126,21 @@ def test_channels_in_long_and_wide_form(read):
     assert data.h1.sel(output="base", input=10, t=0.5) == 40.5
     wide = read("omega,a re,a im,b re,b im", OMEGA, H.real, H.imag, H.imag, DB, h1=["a", "b"])
     np.testing.assert_array_equal(wide.h1.sel(output="b"), H.imag + 1j * DB)
+
+
+def test_tables_that_xarray_writes(tmp_path):
+    system = make_random_system(3, 2, 3)
+    for data in (sample_time(system, [0.1, 0.2, 0.5]), sample_frequency(system, [1, 2, 3, 4])):
+        for name in ("h1", "h2"):
+            data[name].to_dataframe().to_csv(tmp_path / "table.csv")
+            np.testing.assert_array_equal(read_data(tmp_path / "table.csv")[name], data[name])
+
+
+def test_an_impulse_response_with_a_sample_time(read):
+    for data in (read("h1", [4, 2, 1], dt=0.5), read("a,b", [0] * 3, [4, 2, 1], h1="b", fs=2)):
+        np.testing.assert_array_equal([data.t, data.h1], [[0, 0.5, 1], [4, 2, 1]])
+    with pytest.raises(ValueError, match="Leave out dt"):
+        read("t,h1", [0, 1], [4, 2], dt=0.5)
 
 
 def test_one_label_in_two_unicode_forms(read):

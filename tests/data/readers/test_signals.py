@@ -49,9 +49,20 @@ def test_named_channels_and_units(write):
     np.testing.assert_array_equal(read_inputs(path, ["Speed", "Force"]), [[2, 1], [4, 3]])
 
 
-@pytest.mark.parametrize("header", ["Time [ms]", "t (ms)", "time/ms", "TIME_MS", "time in msec"])
+@pytest.mark.parametrize(
+    "header", ["Time [ms]", "t (ms)", "time/ms", "TIME_MS", "time in msec", "TimeMs"]
+)
 def test_units_in_names(read_times, header):
     np.testing.assert_allclose(read_times([0, 2, 4], header), [0, 0.002, 0.004])
+
+
+def test_units_in_unusual_names(read_times, write):
+    for header in ("stamp_ms", "millis", "tickMs"):
+        assert read_times([0, 2], header, time=header)[1] == 0.002
+    assert read_times(["00:01", "00:02"], "time [hh:mm]")[1] == 60
+    path = write("x-axis,1,2\nms,V,V\n0,5,6\n1,7,8\n")
+    records = read_data(path, time="x-axis", u="1", y="2")
+    assert (records.time[1], records.u[1], records.y.units) == (0.001, 7, "V")
 
 
 def test_sample_time_from_arguments_or_a_cell(write):

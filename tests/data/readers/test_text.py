@@ -60,6 +60,7 @@ SAME = {
     "title": "Test of rig 4,,\n,,\n" + CLEAN,
     "metadata": "Date,2024-01-31\nRate,100\nOperator,AB,night shift\n\n" + CLEAN,
     "long preamble": "".join(f"Key {k}: {k}\n" for k in range(300)) + CLEAN,
+    "stamp above": "2024-01-31,12:00:00\n" + CLEAN,
     "sep line": "sep=;\n" + EUROPEAN,
     "units row": "time,u,y\ns,V,1\n" + BODY,
     "group row": ",Input,Output\n" + CLEAN,
