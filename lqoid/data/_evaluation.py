@@ -37,9 +37,16 @@ class KernelEvaluator:
         flat = factor.reshape(-1, n) @ states.transpose(1, 0, 2).reshape(n, n2 * m)
         return np.moveaxis(flat.reshape(*factor.shape[:3], n2, m), 3, 1)
 
-    def table(self, order: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the table ``(n1, n2, p, m1, m)`` of `h1` or `h2`."""
-        values = self.combine(self.row_factor(order, rows), self.states(columns))
+    def table(
+        self, order: int, rows: np.ndarray, columns: np.ndarray, derivative: bool = False
+    ) -> np.ndarray:
+        """Return the table ``(n1, n2, p, m1, m)`` of `h1` or `h2`, or of its derivative."""
+        factor = self.row_factor(order, rows)
+        if derivative and self.domain == "time":
+            return self.combine(factor @ self.system.A, self.states(columns))
+        if derivative:
+            return self.combine(factor, self.state_slopes(columns))
+        values = self.combine(factor, self.states(columns))
         if order == 1 and self.domain == "frequency":
             values += self.system.D[:, None, :]
         return values

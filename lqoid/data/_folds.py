@@ -30,15 +30,22 @@ def take_nodes(data: xr.Dataset, numbers: np.ndarray) -> xr.Dataset:
         return data
     owners = _owners(layout, nodes)
     subset = data.isel({dim: np.flatnonzero(kept[owner]) for dim, owner in owners.items()})
-    subset = subset.drop_vars(["node_p", "node_q", "weight_p", "weight_q"], errors="ignore")
+    left = {side: given[kept[nearest(nodes, given)]] for side, given in layout.nodes.items()}
+    return with_nodes(subset, layout, left).assign_attrs(fold=1)
+
+
+def with_nodes(data: xr.Dataset, layout: Layout, nodes: dict[str, np.ndarray]) -> xr.Dataset:
+    """Replace the quadrature by some of its nodes, which take over the weights between them."""
+    data = data.drop_vars(["node_p", "node_q", "weight_p", "weight_q"], errors="ignore")
     unit = {"units": "s" if layout.domain == "time" else "rad/s"}
-    for side, given in layout.nodes.items():
-        dim, left = f"node_{side}", given[kept[nearest(nodes, given)]]
-        subset = subset.assign_coords({dim: (dim, left, unit)})
+    for side, left in nodes.items():
+        dim, given = f"node_{side}", layout.nodes[side]
+        data = data.assign_coords({dim: (dim, left, unit)})
         if side in layout.weights:
-            weights = lump_weights(given, layout.weights[side], left)
-            subset = subset.assign_coords({f"weight_{side}": (dim, weights)})
-    return subset.assign_attrs(fold=1)
+            between = (given >= left.min(initial=np.inf)) & (given <= left.max(initial=0))
+            weights = lump_weights(given[between], layout.weights[side][between], left)
+            data = data.assign_coords({f"weight_{side}": (dim, weights)})
+    return data
 
 
 def _nodes(layout: Layout) -> np.ndarray:

@@ -99,7 +99,7 @@ def precision(dtype: np.dtype) -> float:
     return float(np.finfo(dtype if dtype.kind in "fc" else float).eps)
 
 
-def to_standard_units(values: xr.DataArray, like: xr.DataArray, domain: Domain) -> np.ndarray:
+def _to_standard_units(values: xr.DataArray, like: xr.DataArray, domain: Domain) -> np.ndarray:
     """Convert to s or rad/s; values without units of their own take those of `like`."""
     if "units" not in values.attrs and "units" in like.attrs:
         values = values.assign_attrs(units=like.attrs["units"])
@@ -124,7 +124,7 @@ def _sampled_dims(variable: xr.DataArray, order: int) -> tuple[str, ...]:
 def _read_axis(data: xr.Dataset, dim: str, domain: Domain, like: str | None = None) -> np.ndarray:
     if dim not in data.variables:
         raise ValueError(f"Dimension {dim!r} has no coordinate values.")
-    values = to_standard_units(data[dim], data[like or dim], domain)
+    values = _to_standard_units(data[dim], data[like or dim], domain)
     if values.ndim != 1 or (like is None and not values.size):
         raise ValueError(f"Coordinate {dim!r} must be 1-D and not empty, got {values.shape}.")
     if not np.isfinite(values).all():
@@ -156,15 +156,17 @@ def _read_quadrature(
             if not (np.isfinite(values) & (values > 0)).all():
                 raise ValueError(f"{stored!r} must be positive and finite, got {values.min():g}.")
             # Weights share the unit of their nodes.
-            values = values * _unit_of(data[source], data[like], domain)
+            values = values * unit_size(data[source], domain, like=data[like])
             # The rule is kept on the half line, so a rule with both signs counts half.
             share = 0.5 if (given < 0).any() else 1.0
             weights[side] = share * np.bincount(locate(nodes[side], np.abs(given), 1e-9), values)
     return nodes, weights
 
 
-def _unit_of(values: xr.DataArray, like: xr.DataArray, domain: Domain) -> float:
-    return float(to_standard_units(xr.DataArray(1.0, attrs=values.attrs), like, domain))
+def unit_size(values: xr.DataArray, domain: Domain, like: xr.DataArray | None = None) -> float:
+    """Return a coordinate's unit in s or rad/s."""
+    one = xr.DataArray(1.0, attrs=values.attrs)
+    return float(_to_standard_units(one, values if like is None else like, domain))
 
 
 def _implied_nodes(t1: np.ndarray, t2: np.ndarray, rtol: float) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """The edge of the package: a kernel dataset, checked once and freed of its names and units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from lqoid.data._grids import distinct, spread
 from lqoid.data._layout import Domain, Layout, precision, read_layout
 from lqoid.data._table import Table
+from lqoid.system import LQOSystem
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,14 @@ class KernelSamples:
         """Return `h1` or `h2`, if present."""
         return next((kernel for kernel in self.kernels if kernel.order == order), None)
 
+    def without_zero_kernels(self) -> "KernelSamples":
+        """Treat a kernel that is zero as absent; there must be another."""
+        kernels = tuple(kernel for kernel in self.kernels if not kernel.is_zero)
+        if not kernels:
+            names = " and ".join(repr(kernel.values.name) for kernel in self.kernels)
+            raise ValueError(f"The samples of {names} are all zero or missing: nothing to fit.")
+        return replace(self, kernels=kernels)
+
     def signed(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
         """Append the negated frequencies where they hold further values: in `h2`."""
         both = self.domain == "frequency" and kernel.order == 2
@@ -77,6 +86,27 @@ def read_samples(data: xr.Dataset) -> KernelSamples:
         labels=_read_labels(data),
         is_fold=bool(data.attrs.get("fold")),
     )  # fmt: skip
+
+
+def read_samples_for(system: LQOSystem, data: xr.Dataset) -> KernelSamples:
+    """Read samples to hold against a model, with labelled channels in the model's order."""
+    for dims, labels in (
+        (["output"], system.output_labels),
+        (["input", "input1", "input2"], system.input_labels),
+    ):
+        for dim in dims:
+            if labels is not None and dim in data.indexes:
+                if not set(labels) <= set(data.indexes[dim]):
+                    raise ValueError(
+                        f"The data's {dim} channels are {list(data.indexes[dim])}, but the "
+                        f"model's are {list(labels)}."
+                    )
+                data = data.sel({dim: list(labels)})
+    samples = read_samples(data)
+    found, expected = (samples.n_outputs, samples.n_inputs), (system.n_outputs, system.n_inputs)
+    if found != expected:
+        raise ValueError(f"The data have {found} (outputs, inputs), but the model has {expected}.")
+    return samples
 
 
 def _read_kernel(data: xr.Dataset, layout: Layout, order: int) -> Kernel:

@@ -1,1 +1,1 @@
-"""Private."""
+"""Algorithm 1: quadrature, data matrices and their decomposition. Private."""

@@ -1,0 +1,123 @@
+"""Errors of a model, and scorers for scikit-learn's ``scoring=``."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from lqoid._fitted import fitted_system, reaching_last_step
+from lqoid._warnings import warn
+from lqoid.data._dataset import wrap
+from lqoid.data._layout import has_records
+from lqoid.data._misfit import WORST_ERROR, relative_error
+from lqoid.data._samples import read_samples_for
+from lqoid.data._signals import predict_signal
+from lqoid.system import LQOSystem
+
+__all__ = [
+    "h2_error",
+    "kernel_error",
+    "make_h2_scorer",
+    "neg_kernel_error_scorer",
+    "neg_output_error_scorer",
+    "output_error",
+]
+
+
+def h2_error(reference: Any, model: Any, *, relative: bool = False) -> float:
+    """Return the H2 norm of the difference of two systems; infinity if one is unstable.
+
+    The norm leaves out D, so a difference in D gets a warning.
+
+    Parameters
+    ----------
+    reference, model : LQOSystem, or a fitted estimator, pipeline or search
+    relative : bool, default False
+        Divide by the norm of `reference`.
+
+    Examples
+    --------
+    >>> from lqoid import LQOSystem, metrics
+    >>> round(metrics.h2_error(LQOSystem([[-2]], [1], [3]), LQOSystem([[-2]], [1], [1])), 12)
+    1.0
+    """
+    first, second = fitted_system(reference), fitted_system(model)
+    difference = first - second
+    gap = np.abs(difference.D).max()
+    if gap > 0.05 * max(np.abs(first.D).max(), np.abs(second.D).max()):
+        warn(f"The feedthroughs differ by {gap:.3g}, which the H2 error leaves out.")
+    return difference.h2_norm() / (first.h2_norm() if relative else 1.0)
+
+
+def kernel_error(model: Any, data: xr.Dataset) -> float:
+    """Return a model's relative error on kernel samples, weighted as in the H2 norm.
+
+    This is ``sqrt(1 - score)``, but keeps its digits where the score has rounded to 1.
+
+    Parameters
+    ----------
+    model : LQOSystem, or a fitted estimator, pipeline or search
+    data : xarray.Dataset
+        Time kernels or transfer functions.
+    """
+    system = fitted_system(model)
+    return relative_error(read_samples_for(system, wrap(reaching_last_step(model, data))), system)
+
+
+def output_error(y_true: ArrayLike, y_pred: ArrayLike, *, relative: bool = False) -> float:
+    """Return the root-mean-square error of an output, over the samples that were measured.
+
+    Parameters
+    ----------
+    y_true, y_pred : arrays of one shape, or DataArrays with the same coordinates
+        NaN in `y_true` marks a missing sample.
+    relative : bool, default False
+        Divide by the root mean square of `y_true`.
+
+    Examples
+    --------
+    >>> from lqoid import metrics
+    >>> metrics.output_error([1.0, float("nan"), 3.0], [2.0, 0.0, 2.0])
+    1.0
+    """
+    if isinstance(y_true, xr.DataArray) and isinstance(y_pred, xr.DataArray):
+        y_true, y_pred = y_true.squeeze(), y_pred.squeeze()
+        if "output" in y_true.indexes and "output" in y_pred.indexes:
+            y_true = y_true.sel(output=y_pred["output"].values)
+        y_pred = y_pred.transpose(*y_true.dims)
+    measured, predicted = np.asarray(y_true, float), np.asarray(y_pred, float)
+    if measured.shape != predicted.shape:
+        raise ValueError(f"y_pred has shape {predicted.shape}, expected {measured.shape}.")
+    present = ~np.isnan(measured)
+    if not present.any():
+        raise ValueError("y_true holds no measured sample.")
+    size = np.linalg.norm(measured[present]) if relative else np.sqrt(present.sum())
+    return float(np.linalg.norm(measured[present] - predicted[present]) / size)
+
+
+def neg_kernel_error_scorer(estimator: Any, X: xr.Dataset, y: None = None) -> float:
+    """Score by minus the `kernel_error` on held-out kernel samples."""
+    return -kernel_error(estimator, X)
+
+
+def neg_output_error_scorer(estimator: Any, X: xr.Dataset, y: None = None) -> float:
+    """Score by minus the `output_error` on held-out records."""
+    records = wrap(reaching_last_step(estimator, X))
+    if not has_records(records):
+        raise ValueError("This scorer needs records; on kernels use neg_kernel_error_scorer.")
+    return -output_error(records["y"], predict_signal(fitted_system(estimator), records))
+
+
+def make_h2_scorer(reference: LQOSystem) -> Callable[..., float]:
+    """Return a scorer that gives minus the relative H2 error against a known system.
+
+    It ignores the held-out data, so it is for studies of the method, not for measurements.
+    """
+    return partial(_neg_h2_error, reference)
+
+
+def _neg_h2_error(reference: LQOSystem, estimator: Any, X: Any = None, y: None = None) -> float:
+    return -min(h2_error(reference, estimator, relative=True), WORST_ERROR)

@@ -1,0 +1,8 @@
+"""Pipeline steps. Each passes on the input signals that `Pipeline.predict` sends through it."""
+
+from lqoid.preprocessing._channels import ChannelSelector
+from lqoid.preprocessing._kernel_estimator import KernelEstimator
+from lqoid.preprocessing._smoother import LowRankSmoother
+from lqoid.preprocessing._window import Window
+
+__all__ = ["ChannelSelector", "KernelEstimator", "LowRankSmoother", "Window"]

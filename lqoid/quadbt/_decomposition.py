@@ -1,0 +1,179 @@
+"""The costly half of Algorithm 1, kept so that a model of any order is cheap."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from lqoid.data._memory import require_memory
+from lqoid.data._samples import KernelSamples
+from lqoid.quadbt._frequency import FrequencyMatrices
+from lqoid.quadbt._matrices import DataMatrices
+from lqoid.quadbt._modes import split_poles
+from lqoid.quadbt._nodes import Quadrature
+from lqoid.quadbt._solvers import Factors, factorize
+from lqoid.quadbt._tangential import TangentialMatrices
+from lqoid.quadbt._time import TimeMatrices
+from lqoid.system import LQOSystem
+
+_MAX_ORDER = 600
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The five data matrices, projected on the singular vectors of ``H = Z S Y'``.
+
+    Attributes
+    ----------
+    singular_values : those of H, as far as the solver resolved them.
+    A, B, C, M : ``S^-1/2 Z'MY S^-1/2`` and so on, up to the numerical rank, before any
+        feedthrough is taken out. With `by_shift`, A is a transition matrix.
+    into_b, into_c : how a feedthrough D enters B and C; None in the time domain.
+    D : the feedthrough, known or estimated.
+    signal_rank : the number of singular values above the floor of noise or round-off.
+    """
+
+    singular_values: np.ndarray
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    M: np.ndarray
+    into_b: np.ndarray | None
+    into_c: np.ndarray | None
+    D: np.ndarray
+    signal_rank: int
+    quadrature: Quadrature
+
+    @property
+    def rank(self) -> int:
+        """The highest order on offer."""
+        return len(self.A)
+
+    @property
+    def noise_share(self) -> float:
+        """The part of H that lies below the floor: a rough relative noise level."""
+        values = self.singular_values / self.singular_values[0]
+        return float(np.linalg.norm(values[self.signal_rank :]) / np.linalg.norm(values))
+
+    def model(self, r: int) -> LQOSystem:
+        """Truncate to order `r`: step 3 of Algorithm 1."""
+        A, B, C = self.A[:r, :r], self.B[:r], self.C[:, :r]
+        if self.into_b is not None and self.into_c is not None:
+            B = B - self.into_b[:r] @ self.D
+            C = C - self.D @ self.into_c[:, :r]
+            A = A - B @ self.into_c[:, :r]
+        system = LQOSystem(A, B, C, self.M[:, :r, :r], D=self.D)
+        if self.quadrature.by_shift and self.quadrature.step:
+            system = _to_continuous_time(system, self.quadrature.step)
+        if self.quadrature.origin:
+            with np.errstate(all="ignore"):
+                B = linalg.expm(-self.quadrature.origin * system.A) @ system.B
+            # A mode that dies before the first sample cannot be traced back to time 0.
+            system = (
+                system.replace(B=B) if np.abs(B).max() < 1e50 * np.abs(system.B).max() else system
+            )
+        return system
+
+
+def decompose(
+    samples: KernelSamples,
+    quadrature: Quadrature,
+    *,
+    feedthrough: np.ndarray | None,
+    solver: str,
+    n_directions: int | None,
+    n_wanted: int,
+    rng: np.random.Generator,
+) -> Decomposition:
+    """Run steps 1 and 2 of Algorithm 1. A `feedthrough` of None is estimated."""
+    p, m = samples.n_outputs, samples.n_inputs
+    parts = 2 if samples.domain == "frequency" else 1
+    n_functions = p * (1 + (parts * len(quadrature.p) * m if samples.kernel(2) else 0))
+    require_memory(
+        32.0 * n_functions * parts * (len(quadrature.p) + len(quadrature.q)) * (m + p),
+        f"A fit on {len(quadrature.p):,} and {len(quadrature.q):,} nodes",
+        "Lower n_nodes, or select fewer channels.",
+    )
+    matrices: DataMatrices
+    matrices = (FrequencyMatrices if parts == 2 else TimeMatrices)(samples, quadrature)
+    gain = 1.0
+    if n_directions is not None and n_directions < p * m:
+        matrices = TangentialMatrices(matrices, samples, n_directions, rng)
+        gain = matrices.gain
+    factors = factorize(matrices, solver, n_wanted, rng)
+
+    values = factors.values
+    round_off = max(1e-13, 10 * samples.precision)
+    if not len(values) or values[0] == 0:
+        names = " and ".join(repr(kernel.values.name) for kernel in samples.kernels)
+        raise ValueError(f"The samples of {names} show no dynamics: they are constant or zero.")
+    rank = min(np.count_nonzero(values > round_off * values[0]), len(factors.inputs), _MAX_ORDER)
+    signal_rank = min(rank, _count_above_floor(values))
+    scale = values[:rank] ** -0.5
+    Y = factors.right[:, :rank] * scale
+    inputs = scale[:, None] * factors.inputs[:rank]
+    if feedthrough is None:
+        feedthrough = _estimate_feedthrough(matrices, factors, signal_rank, m, round_off)
+    return Decomposition(
+        singular_values=gain * values,
+        A=scale[:, None] * factors.shifted[:rank, :rank] * scale,
+        B=inputs[:, :m],
+        C=matrices.g @ Y,
+        M=np.zeros((p, rank, rank)) if matrices.K is None else Y.T @ matrices.K @ Y,
+        into_b=None if matrices.constant is None else inputs[:, m:],
+        into_c=None if matrices.constant is None else matrices.constant @ Y,
+        D=feedthrough,
+        signal_rank=signal_rank,
+        quadrature=quadrature,
+    )
+
+
+def _count_above_floor(values: np.ndarray) -> int:
+    """Count the singular values before they level off.
+
+    Noise spreads over all directions, so its values fall slowly, while a system's fall
+    geometrically. The floor starts where twice as many values span less than a factor of 4.
+    """
+    half = len(values) // 2
+    if half < 4 or values[half] >= 30 * values[half * 3 // 2]:
+        return len(values)
+    index = np.arange(half - 2)
+    level = (values[index] < 4 * values[2 * index + 3]) & (values[index] < 100 * values[half])
+    return max(1, int(level.argmax()) if level.any() else half)
+
+
+def _estimate_feedthrough(
+    matrices: DataMatrices, factors: Factors, rank: int, m: int, round_off: float
+) -> np.ndarray:
+    """Read D off the part of ``g = CU + D constant`` that the rows of H do not span."""
+    none = np.zeros((len(matrices.g), m))
+    if matrices.constant is None or matrices.shape[2] < rank + 2 * m + 2:
+        return none
+    Y = factors.right[:, :rank]
+    g, constant = (x - (x @ Y) @ Y.T for x in (matrices.g, matrices.constant))
+    # Poles far above the band mimic a constant; then the data cannot tell.
+    if linalg.svdvals(constant)[-1] < 1e-3 * np.linalg.norm(matrices.constant, 2):
+        return none
+    D = linalg.lstsq(constant.T, g.T)[0].T
+    explained = np.linalg.norm(D @ constant)
+    convincing = explained > 5 * np.linalg.norm(g - D @ constant)
+    return (
+        D if convincing and explained > max(1e-9, round_off) * np.linalg.norm(matrices.g) else none
+    )
+
+
+def _to_continuous_time(system: LQOSystem, step: float) -> LQOSystem:
+    """Take the logarithm of a transition matrix.
+
+    An eigenvalue at or left of zero has no real logarithm. It belongs to noise or to a mode that
+    the grid does not resolve, so it becomes a mode that dies within one step.
+    """
+    system, size = split_poles(system, lambda z: z.imag > 0 or z.real > 1e-14)
+    A = np.diag(np.full(system.n_states, np.log(1e-6)))
+    if size:
+        with warnings.catch_warnings():
+            # Its accuracy is judged by the fit's residual, like the rest of the model.
+            warnings.simplefilter("ignore")
+            A[:size, :size] = linalg.logm(system.A[:size, :size]).real
+    return system.replace(A=A / step)

@@ -1,0 +1,220 @@
+"""The choice of quadrature nodes among those that the samples support."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqoid._warnings import warn
+from lqoid.data._grids import (
+    distinct,
+    lattice_step,
+    locate,
+    lump_weights,
+    spread,
+    trapezoid_weights,
+)
+from lqoid.data._samples import Kernel, KernelSamples
+from lqoid.quadbt._rules import rule_weights
+
+# Unless asked for more, the data matrix keeps to this many columns, which bounds memory.
+_MAX_COLUMNS = 2400
+# Off a uniform grid every sum of two nodes is interpolated, so more nodes add little.
+_MAX_INTERPOLATED_NODES = 160
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Nodes and weights of the controllability (p) and the observability (q) side.
+
+    Attributes
+    ----------
+    step : the spacing of a uniform time grid that holds every sum of nodes, or None.
+    by_shift : whether a shift by `step` stands in for the derivative.
+    origin : the time at which that grid starts, if it misses 0; `q` counts from there.
+    """
+
+    p: np.ndarray
+    q: np.ndarray
+    weight_p: np.ndarray
+    weight_q: np.ndarray
+    step: float | None = None
+    by_shift: bool = False
+    origin: float = 0.0
+
+    def times(self) -> np.ndarray:
+        """Return every time at which the data matrices read the kernels."""
+        if self.step is None:
+            sums = np.add.outer(self.p, self.q).ravel()
+        else:
+            first, last = self.p[0] + self.q[0], self.p[-1] + self.q[-1]
+            count = round((last - first) / self.step) + 1 + self.by_shift
+            sums = first + self.step * np.arange(count)
+        return distinct(np.concatenate([self.p, self.q + self.origin, sums]), 1e-13)
+
+
+def choose_quadrature(
+    samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str
+) -> Quadrature:
+    """Pick the nodes of both sides and weight them."""
+    pick = _pick_times if samples.domain == "time" else _pick_frequencies
+    return pick(samples, n_nodes, rule)
+
+
+def has_derivatives(samples: KernelSamples) -> bool:
+    """Tell whether every kernel comes with its derivative."""
+    return all(kernel.derivative is not None for kernel in samples.kernels)
+
+
+def _pick_frequencies(
+    samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str
+) -> Quadrature:
+    main = samples.kernels[-1]
+    grid = _apart(_observed_columns(samples, main))
+    if main.order == 2 and (linear := samples.kernel(1)):
+        shared = _among(grid, _observed_columns(samples, linear), samples.rtol)
+        grid = shared if 2 * len(shared) > len(grid) else grid
+    rows = _among(grid, _observed_rows(samples, main), samples.rtol) if main.order == 2 else grid
+    limit = _MAX_COLUMNS // (2 * samples.n_inputs)
+    if samples.nodes:
+        p = _among(samples.nodes["p"], rows, samples.rtol)
+        q = _among(samples.nodes["q"], grid, samples.rtol)
+    else:
+        p, q = rows, grid
+    sampled = [samples.nodes.get(side, main.columns) for side in "pq"]
+    if not has_derivatives(samples) and len(p) and len(q):
+        if len(p) == len(q) == len(_among(p, q, samples.rtol)):
+            # Thinning first keeps the two sides interlaced.
+            p = p[spread(len(p), 2 * (max(n_nodes) if n_nodes else limit) + (p[0] == 0))]
+            p, q = _alternate(p)
+        elif len(q) - len(_among(q, p, samples.rtol)) >= 2:
+            q = q[locate(p, q, samples.rtol) < 0]
+        else:
+            p = p[::2]
+            q = q[locate(p, q, samples.rtol) < 0]
+    zeros = [int(len(side) and side[0] == 0) for side in (p, q)]
+    counts = _count(samples, (len(p) - zeros[0], len(q) - zeros[1]), n_nodes, limit)
+    p, q = (
+        np.concatenate([side[:zero], side[zero:][spread(len(side) - zero, count)]])
+        for side, zero, count in zip((p, q), zeros, counts, strict=True)
+    )
+    return Quadrature(p, q, *_weights(samples, rule, (p, q), sampled))
+
+
+def _alternate(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    positive = nodes[nodes > 0]
+    return np.concatenate([nodes[nodes == 0], positive[::2]]), positive[1::2]
+
+
+def _apart(nodes: np.ndarray) -> np.ndarray:
+    """Drop a frequency that nearly repeats its neighbour: their difference quotient is noise."""
+    if len(nodes) < 4:
+        return nodes
+    gaps = np.diff(nodes)
+    around = np.minimum(np.append(gaps[1:], np.inf), np.append(np.inf, gaps[:-1]))
+    return nodes[np.append(True, gaps > 1e-2 * around)]
+
+
+def _pick_times(samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str) -> Quadrature:
+    main = samples.kernels[-1]
+    columns = _observed_columns(samples, main)
+    rows = _observed_rows(samples, main) if main.order == 2 else columns
+    _count(samples, (len(rows), len(columns)), None, 0)
+    horizon = min(_observed_columns(samples, kernel)[-1] for kernel in samples.kernels)
+    step = lattice_step(columns, samples.rtol)
+    by_shift = step is not None and not has_derivatives(samples)
+    limit, origin = _MAX_COLUMNS // samples.n_inputs, 0.0
+    if samples.nodes:
+        p, q = samples.nodes["p"], samples.nodes["q"]
+        p = _among(p, rows, samples.rtol) if main.order == 2 else p
+        _count(samples, (len(p), len(q)), None, 0)
+        step = lattice_step(distinct(np.add.outer(p, q), samples.rtol), samples.rtol)
+        by_shift = step is not None and not has_derivatives(samples)
+    elif step is None:
+        p, q, limit = rows[rows <= horizon / 2], columns, _MAX_INTERPOLATED_NODES
+    else:
+        start = columns[0]
+        off_lattice = start - step * np.floor(start / step + 1e-3)
+        origin = start if 4 * start > horizon else off_lattice * (off_lattice > 1e-3 * step)
+        p = rows[rows <= (horizon + origin) / 2 + 1e-3 * step]
+        q = step * np.round((columns - origin) / step)
+        if main.order == 1:
+            limit = len(columns)  # FFT products need no matrix of that size
+    if len(p):
+        slack = samples.rtol * horizon + (step or 0) * (1e-3 - by_shift)
+        if samples.nodes and not samples.is_fold and p[-1] + q[-1] > horizon * (1 + samples.rtol):
+            warn(
+                f"The nodes sum to {p[-1] + q[-1]:g} s, but the samples end at {horizon:g} s; "
+                "the later nodes are left out."
+            )
+            p = p[p <= max(horizon / 2, horizon - q[-1])]
+        q = q[q + p.max(initial=0) <= horizon + slack]
+    sampled = [samples.nodes.get(name, side) for name, side in zip("pq", (p, q), strict=True)]
+    counts = _count(samples, (len(p), len(q)), n_nodes, limit)
+    thin = spread if step is None else _graded
+    p, q = p[thin(len(p), counts[0])], q[thin(len(q), counts[1])]
+    return Quadrature(p, q, *_weights(samples, rule, (p, q), sampled), step, by_shift, origin)
+
+
+def _graded(size: int, count: int) -> np.ndarray:
+    """Thin a uniform grid ever more: early nodes see the fast modes, and no stride aliases."""
+    return np.arange(count) + np.round((size - count) * np.linspace(0, 1, count) ** 2).astype(int)
+
+
+def _count(
+    samples: KernelSamples, available: tuple[int, int], asked: tuple[int, int] | None, limit: int
+) -> tuple[int, int]:
+    if min(available) < 2:
+        names = " and ".join(repr(kernel.values.name) for kernel in samples.kernels)
+        raise ValueError(
+            f"Too few nodes: the samples of {names} support {available[0]} on one side and "
+            f"{available[1]} on the other, and each side needs at least 2."
+        )
+    if asked and (asked[0] > available[0] or asked[1] > available[1]):
+        warn(f"n_nodes={asked} is capped: the data support {available} nodes a side.")
+    wanted = asked or (limit, limit)
+    return min(available[0], wanted[0]), min(available[1], wanted[1])
+
+
+def _weights(
+    samples: KernelSamples, rule: str, kept: tuple[np.ndarray, ...], sampled: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    weights, fits_rule = [], True
+    for side, nodes, full in zip("pq", kept, sampled, strict=True):
+        given = samples.weights.get(side)
+        if given is None and rule != "trapezoid":
+            given = rule_weights(rule, full)
+            fits_rule &= given is not None
+        weights.append(
+            trapezoid_weights(nodes) if given is None else lump_weights(full, given, nodes)
+        )
+    if not fits_rule and not samples.is_fold:
+        warn(
+            f"The nodes are not those of the {rule} rule, so they get trapezoid weights. "
+            "Sample at lqoid.quadrature_nodes(...) to use that rule."
+        )
+    return weights[0], weights[1]
+
+
+def _among(values: np.ndarray, grid: np.ndarray, rtol: float) -> np.ndarray:
+    return values[locate(grid, values, rtol) >= 0] if len(grid) else values[:0]
+
+
+def _observed_columns(samples: KernelSamples, kernel: Kernel) -> np.ndarray:
+    """Return the columns that hold samples; a probe of the rows tells."""
+    if not kernel.has_nan:
+        return kernel.columns
+    probe = kernel.rows[spread(len(kernel.rows), 24)]
+    present = ~np.isnan(kernel.values.at(probe, kernel.columns))
+    return kernel.columns[_mostly(present.any(axis=(2, 3, 4)).mean(axis=0))]
+
+
+def _observed_rows(samples: KernelSamples, kernel: Kernel) -> np.ndarray:
+    if not kernel.has_nan:
+        return kernel.rows
+    probe = samples.signed(kernel, kernel.columns[spread(len(kernel.columns), 200)])
+    present = ~np.isnan(kernel.values.at(kernel.rows, probe))
+    return kernel.rows[_mostly(present.any(axis=(2, 3, 4)).mean(axis=1))]
+
+
+def _mostly(share: np.ndarray) -> np.ndarray:
+    return share > 0.25 * share.max()

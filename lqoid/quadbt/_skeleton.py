@@ -1,0 +1,111 @@
+"""Compression of the data tensor to a small core, from a few of its entries.
+
+Along each of its three axes, the tensor of a system with n states has rank n at most. A pivoted
+QR of some fibres picks the indices that span an axis, and the rest follow by interpolation. Bases
+are kept orthonormal, so the core has the singular values of H, and costs O(n^4) whatever the
+number of nodes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from lqoid.quadbt._matrices import DataMatrices, Index
+
+_TOLERANCE = 2e-14
+_ACCEPTED_ERROR = 1e-11
+# Data that reach this level by `_MAX_RANK` are compressed; noisier ones are not.
+_LOOSEST_TOLERANCE = 1e-7
+_MAX_RANK = 320
+_FIBRES = 400
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Fibres along this axis equal ``basis @ factor @ fibres[indices]``."""
+
+    indices: Index
+    basis: np.ndarray | None = None
+    factor: np.ndarray | None = None
+
+
+class Core(DataMatrices):
+    """H, M and h in orthonormal bases of their three axes."""
+
+    def __init__(self, full: DataMatrices, axes: list[_Axis]) -> None:
+        self._axes = axes
+        self._tensors = [self._compress(full, False)]
+        if full.rotation is None:
+            self._tensors.append(self._compress(full, True))
+        self.shape = self._tensors[0].shape
+        self.rotation, self.h = full.rotation, full.h
+        for position, axis in enumerate(axes[:2]):
+            if axis.basis is not None:
+                self.h = np.moveaxis(np.tensordot(axis.basis, self.h, (0, position)), 0, position)
+
+    def _compress(self, full: DataMatrices, shifted: bool) -> np.ndarray:
+        k, j, i = self._axes
+        tensor = full.block(k.indices, j.indices, i.indices, shifted)
+        if k.factor is not None:
+            tensor = np.tensordot(k.factor, tensor, 1)
+        return tensor if j.factor is None else j.factor @ tensor
+
+    def block(self, k: Index, j: Index, i: Index, shifted: bool = False) -> np.ndarray:
+        return self._tensors[shifted][k[0] : k[-1] + 1, j[0] : j[-1] + 1][..., i]
+
+    def column_maps(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Return (factor, basis): the columns of H are the core's ``@ factor.T @ basis.T``."""
+        return self._axes[2].factor, self._axes[2].basis
+
+
+def compress(matrices: DataMatrices, rng: np.random.Generator) -> Core | None:
+    """Return the core, or None if the data are too noisy to have a small one."""
+    axes: dict[int, _Axis] = {}
+    for position in (2, 0, 1):
+        axis = _span_axis(matrices, position, rng)
+        if axis is None:
+            return None
+        axes[position] = axis
+    return Core(matrices, [axes[position] for position in range(3)])
+
+
+def _span_axis(matrices: DataMatrices, position: int, rng: np.random.Generator) -> _Axis | None:
+    size = matrices.shape[position]
+    whole = _Axis(np.arange(size)) if size <= _MAX_RANK else None
+    if size <= 16:
+        return whole
+    sample = matrices.sketch(position, _FIBRES, rng)
+    for attempt in range(4):
+        triangle, pivots = linalg.qr(sample, mode="r", pivoting=True, check_finite=False)
+        profile = np.abs(triangle.diagonal())
+        if profile[0] == 0:
+            return whole
+        level = _cut_level(profile / profile[0])
+        rank = np.count_nonzero(profile > level * profile[0])
+        if level > _LOOSEST_TOLERANCE or rank > 0.9 * size:
+            return whole
+        interpolation = np.empty((rank, size))
+        interpolation[:, pivots] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+        # Fresh fibres tell whether the first ones saw everything.
+        fresh = matrices.sketch(position, _FIBRES // 8 if attempt == 0 else _FIBRES, rng)
+        missed = np.linalg.norm(fresh - fresh[:, pivots[:rank]] @ interpolation, axis=0).max()
+        if missed <= max(_ACCEPTED_ERROR, 100 * level) * max(
+            profile[0], np.linalg.norm(fresh, axis=0).max()
+        ):
+            order = np.argsort(pivots[:rank])
+            basis, factor = linalg.qr(interpolation[order].T, mode="economic")
+            return _Axis(pivots[:rank][order], basis, factor)
+        sample = np.vstack([triangle[: len(profile)][: rank + 20, np.argsort(pivots)], fresh])
+    return whole
+
+
+def _cut_level(profile: np.ndarray) -> float:
+    """Return where to cut a falling profile: at round-off, on a plateau, or at the largest rank."""
+    level = _TOLERANCE
+    if len(profile) > _MAX_RANK:
+        level = max(level, profile[_MAX_RANK])
+    early, late = profile[len(profile) * 6 // 10], profile[len(profile) * 8 // 10]
+    if early < 4 * late:
+        level = max(level, 4 * early)
+    return level

@@ -1,0 +1,215 @@
+"""The singular value decomposition of H, and the projections of M and h on it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from lqoid._progress import progress
+from lqoid.data._memory import require_memory
+from lqoid.quadbt._matrices import DataMatrices, Index
+from lqoid.quadbt._skeleton import Core, compress
+
+SOLVERS = ("auto", "dense", "structured", "randomized")
+
+# Limits on (rows of H) x (columns of H)^2, the order of the work of an exact method.
+_SMALL_WORK = 3e8
+_GRAM_WORK = 4e10
+# Squaring H halves the digits: smaller singular values of H'H are round-off.
+_GRAM_RESOLUTION = 1e-6
+_MAX_GRAM_DIRECTIONS = 400
+
+
+@dataclass(frozen=True)
+class Factors:
+    """With ``H = Z diag(values) Y'``: Y, ``Z'MY`` and ``Z'h``, for the leading directions.
+
+    In the frequency domain `shifted` is ``Z' H rotation Y``, the part of ``Z'MY`` that is free of
+    the feedthrough. `values` may go on beyond the directions kept.
+    """
+
+    values: np.ndarray
+    right: np.ndarray
+    shifted: np.ndarray
+    inputs: np.ndarray
+
+
+def factorize(
+    matrices: DataMatrices, solver: str, n_wanted: int, rng: np.random.Generator
+) -> Factors:
+    """Decompose H; where a method finds only leading directions, `n_wanted` of them."""
+    if solver == "dense":
+        return _dense(matrices)
+    if solver == "randomized":
+        return _randomized(matrices, n_wanted, rng)
+    n_k, _, n_i = matrices.shape
+    if _work(matrices) <= _SMALL_WORK:
+        return _streamed(matrices)
+    if matrices.has_fast_products and n_k <= 16 and n_i > 1000:
+        return _randomized(matrices, n_wanted, rng)
+    if (core := compress(matrices, rng)) is not None:
+        return _streamed(core)
+    factors = _noisy(matrices, solver, n_wanted, rng)
+    if len(factors.values) > min(matrices.shape[2] // 2, n_wanted):
+        return factors
+    # Not noisy after all: the small singular values need a method that does not square H.
+    return _randomized(matrices, 2 * n_wanted, rng)
+
+
+def _noisy(matrices: DataMatrices, solver: str, n_wanted: int, rng: np.random.Generator) -> Factors:
+    """Decompose data of full rank. Their noise hides what squaring H would lose."""
+    n_k, _, n_i = matrices.shape
+    if (products := matrices.fast_gram()) is not None:
+        return _from_gram(matrices, *products)
+    if _work(matrices) > _GRAM_WORK and n_k > 16:
+        matrices = matrices.mixed(_signal_rows(matrices, rng))
+    if _work(matrices) > _GRAM_WORK and matrices.has_fast_products:
+        return _randomized(matrices, n_wanted, rng)
+    if solver == "auto" and n_i > 1000 and n_k <= 16:
+        return _randomized(matrices, n_wanted, rng)
+    return _from_gram(matrices, *_streamed_gram(matrices))
+
+
+def _work(matrices: DataMatrices) -> float:
+    return float(np.prod(matrices.shape, dtype=float) * matrices.shape[2])
+
+
+def _dense(matrices: DataMatrices) -> Factors:
+    """Form H and M, as the paper does."""
+    k, j, _ = (np.arange(size) for size in matrices.shape)
+    require_memory(
+        32 * np.prod(matrices.shape, dtype=float),
+        f"solver='dense' on a data matrix of {len(k) * len(j):,} x {matrices.shape[2]:,}",
+        "Use solver='auto', which never forms it, or lower n_nodes.",
+    )
+    left, values, right = svd(matrices.rows(k, j))
+    shifted = None if matrices.rotation is not None else left.T @ matrices.rows(k, j, True)
+    inputs = left.T @ matrices.h.reshape(len(left), -1)
+    return _factors(matrices, values, right.T, shifted, inputs)
+
+
+def _factors(
+    matrices: DataMatrices,
+    values: np.ndarray,
+    right: np.ndarray,
+    shifted: np.ndarray | None,
+    inputs: np.ndarray,
+) -> Factors:
+    """Finish from ``Z'M``, or from nothing in the frequency domain, where ``Z'H = S Y'``."""
+    if shifted is None:
+        shifted = (values[: right.shape[1], None] * right.T) @ matrices.rotation
+    return Factors(values, right, shifted @ right, inputs)
+
+
+def _streamed(matrices: DataMatrices) -> Factors:
+    """Reduce H to a triangle slab by slab: exact, in the memory of one slab."""
+
+    def read(k: Index, j: Index) -> list[np.ndarray]:
+        shifted = [] if matrices.rotation is not None else [matrices.rows(k, j, True)]
+        return [matrices.rows(k, j), _inputs(matrices, k, j), *shifted]
+
+    triangle, inputs, *shifted = _triangularize(matrices.slabs(matrices.shape[2]), read)
+    factor, basis = matrices.column_maps() if isinstance(matrices, Core) else (None, None)
+    if factor is not None and basis is not None:
+        triangle, shifted = triangle @ factor.T, [M @ factor.T @ basis.T for M in shifted]
+    left, values, right = svd(triangle)
+    right = right.T if basis is None else basis @ right.T
+    return _factors(
+        matrices, values, right, left.T @ shifted[0] if shifted else None, left.T @ inputs
+    )
+
+
+def _randomized(matrices: DataMatrices, n_wanted: int, rng: np.random.Generator) -> Factors:
+    """Find the leading right singular vectors by subspace iteration, then project on them."""
+    width = min(n_wanted + 10, matrices.shape[2])
+    slabs = list(matrices.slabs(width if matrices.has_fast_products else matrices.shape[2]))
+    basis = rng.standard_normal((matrices.shape[2], width))
+    for _ in range(2):
+        image = sum(matrices.gram_times(k, j, basis) for k, j in progress(slabs, "Sketching"))
+        basis = thin_qr(np.asarray(image))[0]
+
+    def read(k: Index, j: Index) -> list[np.ndarray]:
+        if matrices.rotation is None:
+            products = [matrices.times(k, j, basis), matrices.times(k, j, basis, True)]
+        else:
+            both = matrices.times(k, j, np.hstack([basis, matrices.rotation @ basis]))
+            products = np.hsplit(both, 2)
+        return [*products, _inputs(matrices, k, j)]
+
+    triangle, shifted, inputs = _triangularize(slabs, read)
+    left, values, right = svd(triangle)
+    return Factors(values, basis @ right.T, left.T @ shifted @ right.T, left.T @ inputs)
+
+
+def _streamed_gram(matrices: DataMatrices) -> list[np.ndarray]:
+    """Return ``H'H``, ``H'h`` and, in the time domain, ``H'M``."""
+    totals: list[np.ndarray] = []
+    for k, j in progress(list(matrices.slabs(matrices.shape[2])), "Multiplying"):
+        rows = matrices.rows(k, j)
+        shifted = [] if matrices.rotation is not None else [matrices.rows(k, j, True)]
+        shares = [rows.T @ other for other in (rows, _inputs(matrices, k, j), *shifted)]
+        totals = [a + b for a, b in zip(totals, shares, strict=True)] if totals else shares
+    return totals
+
+
+def _from_gram(
+    matrices: DataMatrices, gram: np.ndarray, inputs: np.ndarray, shifted: np.ndarray | None = None
+) -> Factors:
+    squares, vectors = np.linalg.eigh(gram)
+    values = np.sqrt(np.maximum(squares[::-1], 0))
+    values = values[values > _GRAM_RESOLUTION * values[0]]
+    right = vectors[:, ::-1][:, : min(len(values), _MAX_GRAM_DIRECTIONS)].copy()
+    to_left = right.T / values[: right.shape[1], None]
+    return _factors(
+        matrices, values, right, None if shifted is None else to_left @ shifted, to_left @ inputs
+    )
+
+
+def _signal_rows(matrices: DataMatrices, rng: np.random.Generator) -> np.ndarray:
+    """Return orthonormal combinations of the row functions that hold all but their noise."""
+    sample = matrices.sketch(0, 1600, rng)
+    _, values, right = svd(sample)
+    count = np.count_nonzero(values > 3 * values[len(values) // 4])
+    return right[: int(np.clip(count + 4, 12, 64))].T
+
+
+def _inputs(matrices: DataMatrices, k: Index, j: Index) -> np.ndarray:
+    return matrices.h[np.ix_(k, j)].reshape(len(k) * len(j), -1)
+
+
+def _triangularize(
+    slabs: Iterable[tuple[Index, Index]], read: Callable[[Index, Index], list[np.ndarray]]
+) -> list[np.ndarray]:
+    """Return R of ``X = QR``, then ``Q'`` times the other matrices that `read` gives with X."""
+    carried: list[np.ndarray] = []
+    for k, j in progress(list(slabs), "Decomposing"):
+        parts = read(k, j)
+        widths = [part.shape[1] for part in parts]
+        # Short pieces stay in the cache.
+        step = max(4096, 8 * widths[0])
+        for start in range(0, len(parts[0]), step):
+            pieces = [part[start : start + step] for part in parts]
+            first, others = pieces[0], np.hstack(pieces[1:])
+            if carried:
+                first, others = np.vstack([carried[0], first]), np.vstack([carried[1], others])
+            size = min(first.shape)
+            packed, blocks, _ = linalg.lapack.dgeqrt(min(size, 64), first)
+            others, _ = linalg.lapack.dgemqrt(packed[:, :size], blocks, others, trans="T")
+            carried = [np.triu(packed[:size]), others[:size]]
+    return [carried[0], *np.hsplit(carried[1], np.cumsum(widths[1:-1], dtype=int))]
+
+
+def thin_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Q and R of a tall matrix; the recursive QR is several times faster than `qr`."""
+    packed, blocks, _ = linalg.lapack.dgeqrt(min(matrix.shape[1], 64), matrix)
+    Q = linalg.lapack.dgemqrt(packed, blocks, np.eye(*matrix.shape, order="F"))[0]
+    return Q, np.triu(packed[: matrix.shape[1]])
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the thin SVD, by the slower driver if the fast one does not converge."""
+    try:
+        return linalg.svd(matrix, full_matrices=False, check_finite=False)
+    except linalg.LinAlgError:
+        return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")

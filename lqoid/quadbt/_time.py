@@ -1,0 +1,154 @@
+"""The data matrices of time-domain kernels: ``H[k, j, i] = phi_j rho_i G_k(q_j + p_i)``.
+
+The row functions are ``G_0 = h1`` and ``G_k = rho_k h2(p_k, .)``. M holds their derivatives or,
+on a uniform grid without derivatives, their values one step later.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from lqoid.data._samples import KernelSamples
+from lqoid.data._table import Table
+from lqoid.quadbt._matrices import BLOCK_ENTRIES, DataMatrices, Index, as_row_functions
+from lqoid.quadbt._nodes import Quadrature
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Row functions that stay in their table until they are read."""
+
+    values: Table
+    derivative: Table | None
+    coordinates: np.ndarray
+    scales: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.values.channels[0] * self.values.channels[1]
+
+    def __len__(self) -> int:
+        return len(self.coordinates) * self.width
+
+    def read(self, k: Index, times: np.ndarray, derivative: bool) -> np.ndarray:
+        nodes, places = np.unique(k // self.width, return_inverse=True)
+        table = self.derivative if derivative else self.values
+        assert table is not None
+        functions = as_row_functions(table.at(self.coordinates[nodes], times))
+        wanted = places * self.width + k % self.width
+        if not np.array_equal(wanted, np.arange(len(functions))):
+            functions = functions[wanted]
+        functions *= self.scales[k // self.width, None, None]
+        return functions
+
+
+class TimeMatrices(DataMatrices):
+    """Data matrices with the columns ordered by (node, input)."""
+
+    def __init__(self, samples: KernelSamples, quadrature: Quadrature) -> None:
+        self._quadrature, self._rtol, self._m = quadrature, samples.rtol, samples.n_inputs
+        self._rho, self._phi = np.sqrt(quadrature.weight_p), np.sqrt(quadrature.weight_q)
+        self._groups = [
+            _Rows(
+                k.values,
+                k.derivative,
+                *((quadrature.p, self._rho) if k.order == 2 else (k.rows, np.ones(1))),
+            )
+            for k in samples.kernels
+        ]
+        self.shape = (sum(map(len, self._groups)), len(self._phi), len(self._rho) * self._m)
+        everything = np.arange(self.shape[0])
+        self.h = self._functions(everything, quadrature.q + quadrature.origin) * self._phi[:, None]
+        at_nodes = self._functions(everything, quadrature.p) * self._rho[:, None]
+        orders = [kernel.order for kernel in samples.kernels]
+        self._set_outputs(at_nodes.reshape(len(everything), -1), orders, samples.n_outputs, self._m)
+        self.has_fast_products = quadrature.step is not None
+
+    def block(self, k: Index, j: Index, i: Index, shifted: bool = False) -> np.ndarray:
+        nodes, places = np.unique(i // self._m, return_inverse=True)
+        sums = np.add.outer(self._quadrature.q[j], self._quadrature.p[nodes])
+        values = self._functions(k, sums.ravel(), shifted).reshape(len(k), len(j), -1)
+        wanted = places * self._m + i % self._m
+        if not np.array_equal(wanted, np.arange(values.shape[2])):
+            values = values[:, :, wanted]
+        values *= np.outer(self._phi[j], self._rho[i // self._m])
+        return values
+
+    def slabs(self, width: int) -> Iterator[tuple[Index, Index]]:
+        if not self.has_fast_products or width == self.shape[2]:
+            return super().slabs(width)
+        step = max(1, BLOCK_ENTRIES // (width * self._lattice()[2]))
+        k, j = np.arange(self.shape[0]), np.arange(self.shape[1])
+        return ((k[start : start + step], j) for start in range(0, len(k), step))
+
+    def times(self, k: Index, j: Index, V: np.ndarray, shifted: bool = False) -> np.ndarray:
+        if not self.has_fast_products:
+            return super().times(k, j, V, shifted)
+        products = self._correlate(self._spectra(k, shifted), j, V)
+        return products.transpose(0, 2, 1).reshape(-1, V.shape[1])
+
+    def gram_times(self, k: Index, j: Index, V: np.ndarray) -> np.ndarray:
+        if not self.has_fast_products:
+            return super().gram_times(k, j, V)
+        p_steps, q_steps, length = self._lattice()
+        spectra = self._spectra(k, False)
+        padded = np.zeros((len(k), V.shape[1], length))
+        padded[..., q_steps[j]] = self._correlate(spectra, j, V) * self._phi[j]
+        product = np.einsum("kmf,kcf->mcf", spectra, fft.rfft(padded, workers=-1).conj())
+        columns = fft.irfft(product, length, workers=-1)[..., p_steps] * self._rho
+        return columns.transpose(2, 0, 1).reshape(V.shape)
+
+    def mixed(self, weights: np.ndarray) -> "TimeMatrices":
+        times, everything = self._quadrature.times(), np.arange(self.shape[0])
+        rows = np.arange(weights.shape[1], dtype=float)
+        step = max(1, 2 * BLOCK_ENTRIES // (self.shape[0] * self._m))
+
+        def mix(derivative: bool) -> Table:
+            table = np.empty((len(rows), len(times), 1, 1, self._m))
+            for start in range(0, len(times), step):
+                chunk = self._functions(everything, times[start : start + step], derivative)
+                table[:, start : start + step, 0, 0] = np.tensordot(weights, chunk, (0, 0))
+            return Table.from_array(table, rows, times, self._rtol)
+
+        result = copy(self)
+        derivative = None if self._quadrature.by_shift else mix(True)
+        result._groups = [_Rows(mix(False), derivative, rows, np.ones(len(rows)))]
+        result.shape = (len(rows), *self.shape[1:])
+        result.h = np.tensordot(weights, self.h, (0, 0))
+        return result
+
+    def _functions(self, k: Index, times: np.ndarray, shifted: bool = False) -> np.ndarray:
+        """Return the row functions with the sorted numbers `k`, as ``(k, times, m)``."""
+        if shifted and self._quadrature.by_shift:
+            times, shifted = times + self._quadrature.step, False
+        parts, first = [], 0
+        for group in self._groups:
+            own = k[(k >= first) & (k < first + len(group))] - first
+            if len(own):
+                parts.append(group.read(own, times, shifted))
+            first += len(group)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _lattice(self) -> tuple[Index, Index, int]:
+        """Return the nodes in steps from the first of each side, and a length for the FFT."""
+        p, q, step = self._quadrature.p, self._quadrature.q, self._quadrature.step
+        p_steps, q_steps = (np.round((x - x[0]) / step).astype(np.intp) for x in (p, q))
+        return p_steps, q_steps, fft.next_fast_len(int(p_steps[-1] + q_steps[-1]) + 1, real=True)
+
+    def _spectra(self, k: Index, shifted: bool) -> np.ndarray:
+        p_steps, q_steps, length = self._lattice()
+        quadrature = self._quadrature
+        offsets = np.arange(p_steps[-1] + q_steps[-1] + 1) * quadrature.step
+        functions = self._functions(k, quadrature.p[0] + quadrature.q[0] + offsets, shifted)
+        return fft.rfft(functions.transpose(0, 2, 1), length)
+
+    def _correlate(self, spectra: np.ndarray, j: Index, V: np.ndarray) -> np.ndarray:
+        """Multiply by block Hankel matrices through the FFT; the result is ``(k, column, j)``."""
+        p_steps, q_steps, length = self._lattice()
+        padded = np.zeros((self._m, V.shape[1], length))
+        padded[..., p_steps] = V.reshape(-1, self._m, V.shape[1]).transpose(1, 2, 0) * self._rho
+        product = np.einsum("kmf,mcf->kcf", spectra, fft.rfft(padded, workers=-1).conj())
+        return fft.irfft(product, length, workers=-1)[..., q_steps[j]] * self._phi[j]

@@ -1,0 +1,41 @@
+"""How much of a model's response the samples have seen."""
+
+import warnings
+
+import numpy as np
+from scipy import linalg
+
+from lqoid.data._layout import Domain
+from lqoid.data._misfit import Observations
+from lqoid.system import LQOSystem
+
+
+def sampled_range(observations: Observations) -> tuple[float, float]:
+    """Return the first and the last time or frequency sampled."""
+    points = np.abs(np.concatenate([block.columns for block in observations.blocks]))
+    return float(points.min()), float(points.max())
+
+
+def sampled_share(system: LQOSystem, observations: Observations) -> float:
+    """Return the share of a stable model's squared H2 norm that lies in the sampled range."""
+    return energy_share(system, observations.domain, *sampled_range(observations))
+
+
+def energy_share(system: LQOSystem, domain: Domain, low: float, high: float) -> float:
+    """Return the share of a stable model's squared H2 norm between two times or frequencies."""
+    P = system.controllability_gramian()
+    # The squared norm is tr(W P); limiting P to the range limits one argument of each kernel.
+    W = system.C.T @ system.C + (system.M @ P @ system.M).sum(axis=0)
+    total = np.sum(W * P)
+    if total <= 0:
+        return 1.0
+    if domain == "time":
+        first, last = (linalg.expm(system.A * t) for t in (low, high))
+        return float(np.sum(W * (first @ P @ first.T - last @ P @ last.T)) / total)
+    scale = np.abs(system.poles).max()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # two digits are enough here
+        first, last = (
+            linalg.logm((1j * w * np.eye(len(P)) - system.A) / scale) for w in (low, high)
+        )
+    return float(2 / np.pi * np.sum(W * ((last - first).imag @ P)) / total)

@@ -1,0 +1,186 @@
+"""The two least-squares fits: of all that stands out of the noise, and of a given order."""
+
+import numpy as np
+
+from lqoid._progress import progress
+from lqoid.data._misfit import Observations
+from lqoid.refine._balance import Reference, balanced
+from lqoid.refine._lsq._modes import Modes, PoleRegion
+from lqoid.refine._lsq._moves import chance_gain, losses, propose, prune, recastings, worth
+from lqoid.refine._lsq._problem import Fit, Problem
+from lqoid.refine._lsq._terms import LinearTerm
+from lqoid.system import LQOSystem
+
+_MAX_STATES = 120
+_MAX_ROUNDS = 12
+# Below this many states, trying moves one at a time is affordable.
+_SMALL_MODEL = 24
+
+
+def fit_reference(
+    observations: Observations,
+    start: LQOSystem,
+    known: np.ndarray | None,
+    noise: float,
+    rng: np.random.Generator,
+) -> Reference:
+    """Fit the modes that the samples show, by maximum likelihood.
+
+    Parameters
+    ----------
+    start : a QuadBT model, stable or not, whose poles are the first guess.
+    known : the feedthrough, or None to estimate it where the samples show one.
+    noise : an upper estimate of the relative noise.
+    """
+    problem = Problem(observations, np.zeros_like(start.D) if known is None else known, noise)
+    may_feed_through = (
+        known is None and any(t.order == 1 for t in problem.terms) and problem.domain == "frequency"
+    )
+    capacity = _capacity(problem, start.n_inputs)
+    fit = problem.solve(problem.region.confine(Modes.of(start)), may_feed_through)
+    fit = _shrink(problem, problem.weight_by_noise(fit), capacity)
+    for _ in progress(range(_MAX_ROUNDS), "Fitting modes"):
+        fit = _settle(problem, fit)
+        if fit.modes.n_states + 2 > capacity:
+            break
+        threshold = chance_gain(problem, fit)
+        room = min((capacity - fit.modes.n_states) // 2, 10)
+        more = propose(problem, fit, room, 0.7 * threshold, rng)
+        if not len(more):
+            break
+        grown = problem.solve(fit.modes + more, fit.feedthrough)
+        grown = prune(problem, problem.optimize(grown, steps=6, gain=0.2 * threshold))
+        added = max(grown.modes.n_states - fit.modes.n_states, 1) / 2
+        if fit.cost - grown.cost < added * threshold:
+            break
+        fit = grown
+    fit = _simplify(problem, _settle(problem, fit))
+    if fit.feedthrough:
+        fit = _decide_feedthrough(problem, fit)
+    residual = observations.error(problem.system(fit))
+    problem.region = PoleRegion(problem.domain, problem.points, residual)
+    fit = problem.optimize(problem.weight_by_noise(fit), steps=15, gain=0.3, ratio=1e-6)
+    fit = prune(problem, fit)
+    system = problem.system(fit)
+    uncertainty = _uncertainty(problem, fit, system, rng)
+    return Reference(*balanced(system, 1e-13), observations.error(system), uncertainty=uncertainty)
+
+
+def polish(
+    observations: Observations,
+    starts: list[LQOSystem],
+    r: int,
+    known: np.ndarray | None,
+    noise: float,
+    rng: np.random.Generator,
+    goal: float = 0.0,
+) -> LQOSystem:
+    """Minimise the score's own residual over models of order up to `r`, from each start.
+
+    A `known` of None fits the feedthrough too. The search ends once the residual is at `goal`,
+    so that a good start moves no further than it must.
+    """
+    problem = Problem(observations, np.zeros_like(starts[0].D) if known is None else known, noise)
+
+    def done(fit: Fit) -> bool:
+        return goal > 0 and observations.error(problem.system(fit)) <= goal
+
+    fits = []
+    for start in starts:
+        fit = problem.solve(problem.region.confine(Modes.of(start)), known is None)
+        fit = problem.optimize(_shrink(problem, fit, r), steps=30, until=done)
+        while (room := r - fit.modes.n_states) > 0 and not done(fit):
+            more = propose(problem, fit, max(1, room // 4), 0, rng, real_only=room == 1)
+            if not len(more):
+                break
+            grown = problem.solve(fit.modes + more, fit.feedthrough)
+            fit = problem.optimize(grown, steps=15, until=done)
+        if done(fit):
+            return problem.system(fit)
+        fits.append(fit)
+    best = min(fits, key=lambda fit: fit.cost)
+    for modes in recastings(best.modes)[:4]:
+        trial = problem.solve(problem.region.confine(modes), best.feedthrough)
+        best = min(best, problem.optimize(trial, steps=15), key=lambda fit: fit.cost)
+    return problem.system(problem.optimize(best, steps=60, ratio=1e-5, until=done))
+
+
+def _capacity(problem: Problem, m: int) -> int:
+    """Return the most states that leave the samples enough freedom to show their noise."""
+    linear = sum(term.n_samples for term in problem.terms if isinstance(term, LinearTerm))
+    rows = [len(term.values) for term in problem.terms if term.order == 2]
+    supported = 0.6 * min(rows) if rows else 0.6 * linear / (m + len(problem.terms))
+    return int(np.clip(supported, 2, _MAX_STATES))
+
+
+def _shrink(problem: Problem, fit: Fit, n_states: int) -> Fit:
+    """Remove the least useful modes until at most `n_states` states are left."""
+    while fit.modes.n_states > n_states and len(fit.modes) > 1:
+        count = max(1, (fit.modes.n_states - n_states) // 4)
+        kept = np.sort(np.argsort(worth(problem, fit))[count:])
+        fit = problem.solve(fit.modes[kept], fit.feedthrough)
+    if fit.modes.n_states > n_states:
+        real = Modes.normalized(-np.abs(fit.modes.poles) + 0j, fit.modes.directions)
+        fit = problem.solve(problem.region.confine(real), fit.feedthrough)
+    return fit
+
+
+def _settle(problem: Problem, fit: Fit) -> Fit:
+    """Optimise, re-estimate the noise and prune, until the noise estimate stops falling."""
+    for _ in range(8):
+        before = fit.cost
+        fit = problem.optimize(fit, steps=8, gain=0.1 * chance_gain(problem, fit))
+        improved = fit.cost < 0.3 * before
+        fit = prune(problem, problem.weight_by_noise(fit))
+        if not improved:
+            break
+    return fit
+
+
+def _simplify(problem: Problem, fit: Fit) -> Fit:
+    """Try the changes that pay only once the other poles have moved."""
+    for _ in range(8 if fit.modes.n_states <= _SMALL_MODEL else 0):
+        price = chance_gain(problem, fit, 1)
+        everything = np.arange(len(fit.modes))
+        weakest = np.argsort(worth(problem, fit))[: min(2, len(fit.modes) - 1)]
+        options = [fit.modes[everything != mode] for mode in weakest] + recastings(fit.modes)[:6]
+        for modes in options:
+            trial = problem.solve(problem.region.confine(modes), fit.feedthrough)
+            trial = problem.optimize(trial, steps=12, gain=0.02 * price, ratio=1e-3)
+            saved = fit.modes.n_states - modes.n_states
+            if trial.cost < fit.cost + (saved * price if saved else -1):
+                fit = trial
+                break
+        else:
+            break
+    return fit
+
+
+def _decide_feedthrough(problem: Problem, fit: Fit) -> Fit:
+    """Keep D only if it is far beyond chance, matters at the top of the band, and is no pole.
+
+    A false D would make the model's response wrong at all high frequencies.
+    """
+    n, m = fit.modes.n_states, fit.modes.directions.shape[1]
+    price = chance_gain(problem, fit, 1)
+    without = problem.optimize(problem.solve(fit.modes, False), steps=10, gain=0.02 * price)
+    if without.cost - fit.cost < 3 * price:
+        return without
+    system = problem.system(fit)
+    top = np.linalg.norm(system.H1(1j * problem.points[-3:])) / np.sqrt(3)
+    is_exact = losses(problem, fit, [list(range(n, n + m))])[0] > 1e6 * price
+    return fit if is_exact or np.linalg.norm(system.D) > 0.1 * top else without
+
+
+def _uncertainty(problem: Problem, fit: Fit, system: LQOSystem, rng: np.random.Generator) -> float:
+    """Return the relative H2 distance to models whose poles the noise allows just as well."""
+    hessian, _, free, scale = problem.linearize(fit)
+    variances, axes = np.linalg.eigh(hessian)
+    size, distances = system.h2_norm(), []
+    for _ in range(3 if fit.modes.n_states > _SMALL_MODEL else 8):
+        step = np.zeros(len(free))
+        draw = rng.standard_normal(len(scale)) / np.sqrt(np.maximum(variances, 1e-12))
+        step[free] = scale * (axes @ draw)
+        other = problem.system(problem.solve(problem.moved(fit.modes, step), fit.feedthrough))
+        distances.append((system - other).h2_norm())
+    return float(np.sqrt(np.mean(np.square(distances))) / size) if size else 0.0

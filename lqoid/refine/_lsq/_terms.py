@@ -1,0 +1,304 @@
+"""The linear half: one least-squares term for each kernel and output.
+
+With the weighted state responses X as columns, a term fits ``X c`` or ``X1 M X2'``. Weights that
+are a product of a row and a column factor keep the second to two small QR factorisations.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from lqoid.data._layout import Domain
+from lqoid.data._misfit import Block
+from lqoid.quadbt._solvers import thin_qr
+from lqoid.refine._lsq._modes import Modes, responses
+
+# Bounds the coefficients of modes that have come too close to tell apart.
+_RIDGE = 1e-9
+
+
+@dataclass
+class Axis:
+    """The real rows (part, point, input) of one argument, and their weights."""
+
+    domain: Domain
+    points: np.ndarray
+    weights: np.ndarray
+
+    def columns(self, poles: np.ndarray, directions: np.ndarray, slope: bool = False) -> np.ndarray:
+        """Return the weighted complex responses; `directions` is ``(poles, any, m)``."""
+        values = responses(self.domain, self.points, poles, slope)
+        spread_out = values[:, None, :, None] * directions.transpose(2, 0, 1)
+        return spread_out.reshape(len(self.weights), -1) * self.weights[:, None]
+
+    def basis(self, modes: Modes, extra: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return Q and R of the real state responses, followed by any `extra` columns."""
+        values = self.columns(modes.poles, modes.directions[:, None])
+        extras = [] if extra is None else [extra * self.weights[:, None]]
+        X = np.hstack([values.real, values.imag[:, modes.pairs], *extras])
+        sizes = np.linalg.norm(X, axis=0)
+        sizes[sizes == 0] = 1
+        Q, R = thin_qr(np.vstack([X / sizes, _RIDGE * np.eye(len(sizes))]))
+        return Q[: len(X)], R * sizes
+
+
+@dataclass(frozen=True)
+class Side:
+    """A term seen along one axis, as the fit of several columns by ``X @ coefficients``.
+
+    `count` is how often the side occurs in the cost: twice in a symmetric table.
+    """
+
+    axis: Axis
+    Q: np.ndarray
+    coefficients: np.ndarray
+    residual: np.ndarray
+    count: int = 1
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A term's best coefficients, as they are and (`core`) in the basis Q of its first side."""
+
+    cost: float
+    coefficients: np.ndarray
+    core: np.ndarray
+    R: np.ndarray
+    sides: tuple[Side, ...]
+
+
+class LinearTerm:
+    """One output of `h1`. Its weights are per sample, so missing ones need no care."""
+
+    order = 1
+
+    def __init__(self, domain: Domain, block: Block, output: int, known: np.ndarray) -> None:
+        self.output, parts = output, 2 if domain == "frequency" else 1
+        values = block.values[0, :, output, 0] - (known[output] if parts == 2 else 0)
+        n, m = values.shape
+        precision = np.ones((n, m)) if block.precision is None else block.precision[0, :, output, 0]
+        self.values = np.concatenate([values.real, values.imag][:parts]).ravel()
+        self.precision = np.tile(precision.ravel(), parts)
+        self.n_samples = np.count_nonzero(self.precision)
+        self.has_std, self._parts, self.inflation = block.has_std, parts, 1.0
+        quadrature = np.tile(np.repeat(block.row_weights * block.column_weights, m), parts)
+        self.h2_weights = np.sqrt(quadrature * self.precision)
+        self.axis = Axis(domain, block.columns, self.h2_weights)
+        self.constant = np.vstack([np.tile(np.eye(m), (n, 1)), np.zeros((n * m, m))])
+
+    def solve(self, modes: Modes, feedthrough: bool) -> Solution:
+        Q, R = self.axis.basis(modes, self.constant if feedthrough else None)
+        weighted = (self.values * self.axis.weights)[:, None]
+        core = Q.T @ weighted
+        residual = weighted - Q @ core
+        coefficients = linalg.solve_triangular(R, core)
+        side = Side(self.axis, Q, coefficients[: modes.n_states], residual)
+        return Solution(float(np.sum(residual**2)), coefficients[:, 0], core, R, (side,))
+
+    def weight_as_h2(self) -> None:
+        self.axis.weights = self.h2_weights
+
+    def weight_by_noise(self, solution: Solution, floor: float) -> None:
+        """Weight by the noise that this fit leaves, taken as part absolute and part relative."""
+        seen = self.axis.weights > 0
+        residual = solution.sides[0].residual[:, 0] / np.where(seen, self.axis.weights, np.inf)
+        if self.has_std:
+            shape = 1 / self.precision[seen]
+        else:
+            power = ((self.values - residual) ** 2).reshape(self._parts, -1).sum(axis=0)
+            shape = _variance_shape(np.tile(power, self._parts)[seen], residual[seen] ** 2)
+        # The fitted coefficients, and about as many poles, have used up some of the residual.
+        freedom = max(self.n_samples - 2 * len(solution.core), self.n_samples / 4)
+        level = np.sum(residual[seen] ** 2 / shape) / freedom
+        self.inflation = _inflation(residual[seen] ** 2 / shape, self.n_samples)
+        level = max(level, floor**2 * np.mean(self.values[seen] ** 2 / shape))
+        self.axis.weights = np.zeros(len(seen))
+        self.axis.weights[seen] = (level * shape) ** -0.5
+
+
+class QuadraticTerm:
+    """One output of `h2`, as a real matrix.
+
+    Missing samples, and deviations far above a product of row and column factors, lower a
+    sample's `confidence` below 1; conjugate gradients then correct the separable solution.
+    """
+
+    order = 2
+
+    def __init__(self, domain: Domain, block: Block, output: int) -> None:
+        self.output, self.has_std, self.inflation = output, block.has_std, 1.0
+        self._parts = parts = 2 if domain == "frequency" else 1
+        n1, n2, m = len(block.rows), len(block.columns) // parts, block.values.shape[-1]
+
+        def as_matrices(table: np.ndarray) -> list[np.ndarray]:
+            """Return the sum and, in frequency, the difference quadrant."""
+            halves = np.split(table[:, :, output], parts, axis=1)
+            return [half.transpose(0, 2, 1, 3).reshape(n1 * m, n2 * m) for half in halves]
+
+        quadrants = as_matrices(block.values)
+        self.values = quadrants[0] if parts == 1 else _real_form(*quadrants)
+        self._deviations = [np.ones(n * m) for n in (n1, n2)]
+        self._confidence: list[np.ndarray] | None = None
+        if block.precision is not None:
+            self._deviations, self._confidence = _separate(as_matrices(block.precision))
+        self.symmetric = self._confidence is None and np.array_equal(block.rows, block.columns[:n2])
+        # A symmetric table holds each sample twice.
+        self.share = 0.5 if self.symmetric else 1.0
+        if self.symmetric:
+            self.values = (self.values + self.values.T) / 2
+        present = 1.0 if self._confidence is None else np.mean(self._confidence)
+        self.n_samples = self.share * present * self.values.size
+        quadrature = (block.row_weights * parts / self.share, block.column_weights[:n2])
+        self._h2_weights = [
+            np.tile(np.sqrt(np.repeat(weights, m)) / deviation, parts)
+            for weights, deviation in zip(quadrature, self._deviations, strict=True)
+        ]
+        self.axes = [Axis(domain, x, np.ones(0)) for x in (block.rows, block.columns[:n2])]
+        self.weight_as_h2()
+
+    def weight_as_h2(self) -> None:
+        self._set_weights(*self._h2_weights)
+
+    def _set_weights(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        if self.symmetric:
+            rows = columns = np.sqrt(rows * columns)
+        self.axes[0].weights, self.axes[1].weights = rows, columns
+        self.weighted = self.values * rows[:, None] * columns
+        self._energy = float(np.vdot(self.weighted, self.weighted))
+
+    def solve(self, modes: Modes, feedthrough: bool) -> Solution:
+        Q1, R1 = self.axes[0].basis(modes)
+        if self.symmetric:
+            Q2, bridge = Q1, np.eye(len(R1))
+        else:
+            Q2, R2 = self.axes[1].basis(modes)
+            bridge = linalg.solve_triangular(R1, R2.T, trans="T")
+        # The model is Q1 @ core @ bridge @ Q2.T, with a symmetric core.
+        if self._confidence is None:
+            right = self.weighted @ Q2
+            projected = Q1.T @ right
+            core = _SymmetricSolver(bridge, self.symmetric).solve(projected @ bridge.T)
+            fitted = core @ bridge
+            right = right - Q1 @ fitted
+            left = right if self.symmetric else self.weighted.T @ Q1 - Q2 @ fitted.T
+            cost = self._energy - np.vdot(2 * projected - fitted, fitted)
+            if cost < 1e-8 * self._energy:  # the difference has lost its digits
+                cost = np.sum((self.weighted - Q1 @ fitted @ Q2.T) ** 2)
+        else:
+            core, residual = self._solve_iteratively(
+                Q1, bridge @ Q2.T, _SymmetricSolver(bridge, False)
+            )
+            trusted = self._trusted(residual)
+            cost, right, left = np.vdot(residual, trusted), trusted @ Q2, trusted.T @ Q1
+        half = linalg.solve_triangular(R1, core)
+        root = np.sqrt(self.share)
+        sides = [Side(self.axes[0], Q1, root * half @ bridge, root * right, 1 + self.symmetric)]
+        if not self.symmetric:
+            sides.append(Side(self.axes[1], Q2, half, left))
+        M = linalg.solve_triangular(R1, half.T)
+        return Solution(self.share * float(cost), M, core @ bridge, R1, tuple(sides))
+
+    def _solve_iteratively(
+        self, left: np.ndarray, right: np.ndarray, solver: "_SymmetricSolver"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        core = direction = np.zeros((len(right), len(right)))
+        residual, previous = self.weighted.copy(), np.inf
+        for _ in range(60):
+            trusted = self._trusted(residual)
+            gradient = left.T @ trusted @ right.T
+            step = solver.solve(gradient)
+            gain = np.vdot(step, gradient)
+            if gain <= 1e-6 * np.vdot(residual, trusted) or gain > 1e6 * previous:
+                break
+            direction, previous = step + gain / previous * direction, gain
+            change = left @ direction @ right
+            length = gain / np.vdot(change, self._trusted(change))
+            core = core + length * direction
+            residual -= length * change
+        return core, residual
+
+    def _trusted(self, matrix: np.ndarray) -> np.ndarray:
+        """Scale each sample by its confidence."""
+        if self._confidence is None:
+            return matrix
+        if self._parts == 1:
+            return matrix * self._confidence[0]
+        (rr, ri), (ir, ii) = (np.hsplit(half, 2) for half in np.vsplit(matrix, 2))
+        sums, differences = (rr - ii) + 1j * (ri + ir), (rr + ii) + 1j * (ir - ri)
+        return _real_form(sums * self._confidence[0], differences * self._confidence[1])
+
+    def residual(self, solution: Solution) -> np.ndarray:
+        """Return the weighted residual, zero where a sample is missing."""
+        fitted = solution.sides[0].Q @ solution.core @ solution.sides[-1].Q.T
+        return self._trusted(self.weighted - fitted)
+
+    def weight_by_noise(self, solution: Solution, floor: float) -> None:
+        """Weight by the noise that this fit leaves, taken as part absolute and part relative."""
+        rows, columns = (axis.weights for axis in self.axes)
+        errors = (self.residual(solution) / rows[:, None] / columns) ** 2
+        powers = self._trusted(self.values) ** 2
+        shapes = [np.tile(deviation**2, self._parts) for deviation in self._deviations]
+
+        def by_point(sums: np.ndarray) -> np.ndarray:
+            return np.tile(sums.reshape(self._parts, -1).sum(axis=0), self._parts)
+
+        for side in [] if self.has_std else [0, 1, 0, 1]:
+            other = 1 / shapes[1 - side]
+            power, error = (by_point((x.T if side else x) @ other) for x in (powers, errors))
+            shapes[side] = _variance_shape(power, error)
+        level, size = ((1 / shapes[0]) @ x @ (1 / shapes[1]) for x in (errors, powers))
+        self.inflation = _inflation(
+            errors / shapes[0][:, None] / shapes[1], self.n_samples / self.share
+        )
+        freedom = max(self.n_samples - len(solution.R) ** 2 / 2, self.n_samples / 4)
+        level = self.share * max(level, floor**2 * size) / freedom
+        self._set_weights(*((shape * np.sqrt(level)) ** -0.5 for shape in shapes))
+
+
+class _SymmetricSolver:
+    """Solve ``X G + G X = Y + Y'`` for a symmetric X, with ``G = bridge @ bridge.T``."""
+
+    def __init__(self, bridge: np.ndarray, is_identity: bool) -> None:
+        self._vectors = None
+        if not is_identity:
+            self._vectors, values, _ = linalg.svd(bridge, lapack_driver="gesvd")
+            self._sums = values[:, None] ** 2 + values**2
+
+    def solve(self, Y: np.ndarray) -> np.ndarray:
+        if (V := self._vectors) is None:
+            return (Y + Y.T) / 2
+        return V @ (V.T @ (Y + Y.T) @ V / self._sums) @ V.T
+
+
+def _real_form(sums: np.ndarray, differences: np.ndarray) -> np.ndarray:
+    """Return the kernel between the real and imaginary parts of two state responses."""
+    plus, minus = (sums + differences) / 2, (sums - differences) / 2
+    return np.block([[plus.real, minus.imag], [plus.imag, -minus.real]])
+
+
+def _separate(precisions: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
+    """Split per-sample precisions into row and column deviations, and a confidence up to 1."""
+    logs = np.ma.log(np.stack(precisions)) / -2
+    overall = np.ma.median(logs)
+    rows = np.ma.filled(np.ma.median(logs, axis=(0, 2)), overall)
+    columns = np.ma.filled(np.ma.median(logs - rows[:, None], axis=(0, 1)), 0)
+    # Within a factor of 3 of the product, an exact weight would gain next to nothing.
+    excess = np.ma.filled(logs - rows[:, None] - columns - np.log(3), np.inf)
+    confidence = list(np.exp(-2 * np.maximum(excess, 0))) if (excess > 0).any() else None
+    return [np.exp(rows), np.exp(columns)], confidence
+
+
+def _inflation(squares: np.ndarray, count: float) -> float:
+    """Return how much more than even, Gaussian noise these residuals can feign a mode by."""
+    shares = squares / (squares.sum() or 1.0)
+    return float(np.clip(count * np.vdot(shares, shares) / 3, 1, 20))
+
+
+def _variance_shape(power: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return ``floor + power``, with the floor that makes the squared errors most likely."""
+    if not (power.any() and errors.any()):
+        return np.ones(len(power))
+    shapes = np.logspace(1, -8, 19)[:, None] + power / power.max()
+    surprise = np.log(np.mean(errors / shapes, axis=1)) + np.mean(np.log(shapes), axis=1)
+    return shapes[surprise.argmin()]

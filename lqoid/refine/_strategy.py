@@ -1,0 +1,145 @@
+"""Which refinement to run, and the model of a given order that results."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lqoid.data._misfit import Observations
+from lqoid.quadbt._decomposition import Decomposition
+from lqoid.refine._balance import Reference, recover, truncate
+from lqoid.refine._coverage import sampled_share
+from lqoid.refine._h2 import reduce_optimally
+from lqoid.refine._lsq import fit_reference, polish
+from lqoid.refine._stability import Stabilized, stabilize
+from lqoid.system import LQOSystem
+
+REFINEMENTS = ("auto", None, "balance", "h2", "lsq")
+
+# Scores closer than this are equal.
+_SCORE_RESOLUTION = 1e-13
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A model, the refinement that made it, and its relative residual."""
+
+    model: Stabilized
+    method: str | None
+    residual: float
+
+
+@dataclass(frozen=True)
+class Reducer:
+    """Everything in a fit that does not depend on the order.
+
+    Attributes
+    ----------
+    known : the feedthrough, or None if it is to be estimated.
+    reference : the high-order model; None until `refined`, and with `method` None.
+    pilot : the high-order model that stood in for missing samples, if there were any.
+    """
+
+    decomposition: Decomposition
+    observations: Observations
+    known: np.ndarray | None
+    seed: int
+    method: str | None = None
+    reference: Reference | None = None
+    pilot: Reference | None = None
+
+    @property
+    def singular_values(self) -> np.ndarray:
+        """The best estimate of the system's Hankel singular values."""
+        if self.reference is None:
+            return self.decomposition.singular_values
+        return self.reference.hankel_singular_values
+
+    @property
+    def noise_level(self) -> float:
+        """The relative size of what no model explains."""
+        return self.reference.residual if self.reference else self.decomposition.noise_share
+
+    def refined(self, method: str | None, r: int | None) -> "Reducer":
+        """Find the high-order model; `r` tells how accurate it has to be."""
+        if method is None:
+            return self
+        if self.pilot is not None and method in ("auto", "lsq"):
+            return replace(self, method=method, reference=self.pilot)
+        reference = recover(self.decomposition, self.observations)
+        if method in ("auto", "lsq") and not self._is_adequate(reference, r):
+            order = min(2 * self.decomposition.signal_rank + 4, self.decomposition.rank, 100)
+            start = self.decomposition.model(order)
+            fitted = fit_reference(
+                self.observations, start, self.known, reference.residual, self._rng()
+            )
+            # On noisy samples the recovered model may fit a little better, by fitting the noise.
+            if fitted.residual < max(10 * reference.residual, 1e-10) or reference.residual > 1e-3:
+                reference = fitted
+        return replace(self, method=method, reference=reference)
+
+    def choose_order(self, tol: float) -> int:
+        """Return the number of singular values above both `tol` and the noise floor."""
+        values = self.singular_values
+        limit = len(values)
+        if self.reference is None:
+            limit = self.decomposition.signal_rank
+        elif self.reference.uncertainty is None:
+            tol = max(tol, min(self.reference.residual, 0.1) / 3)
+        return int(np.clip(np.count_nonzero(values > tol * values[0]), 1, limit))
+
+    def reduce(self, r: int, keep_stable: bool) -> Outcome:
+        """Return the model of order `r`, or of the highest order that the data support."""
+        if self.reference is None:
+            return self._plain(r, keep_stable)
+        reference, error = self.reference, self.observations.error
+        order = min(r, reference.system.n_states)
+        if self.method == "balance":
+            system = truncate(reference.system, order)
+        else:
+            system = reduce_optimally(reference, order)
+        method = "balance" if self.method == "balance" else "h2"
+        method = method if reference.uncertainty is None else "lsq"
+        outcome = Outcome(Stabilized(system, dropped=reference.dropped), method, error(system))
+        if self.method in ("balance", "h2"):
+            return outcome
+
+        plain = self._plain(r, True)
+        exact = outcome.residual**2 < _SCORE_RESOLUTION
+        # The H2 optimum of the reference is worth having only if the samples pin that down.
+        unsure = reference.uncertainty is not None and (
+            reference.uncertainty > 0.05 or sampled_share(reference.system, self.observations) < 0.5
+        )
+        if not exact and (unsure or (self.method == "lsq" and reference.uncertainty is None)):
+            outcome = self._polished(
+                outcome, [system, plain.model.system], r if unsure else order, 0
+            )
+        elif outcome.residual**2 > plain.residual**2 + _SCORE_RESOLUTION:
+            outcome = self._polished(outcome, [system, plain.model.system], r, plain.residual)
+        return outcome if outcome.residual**2 <= plain.residual**2 + _SCORE_RESOLUTION else plain
+
+    def _plain(self, r: int, keep_stable: bool) -> Outcome:
+        system = self.decomposition.model(min(r, self.decomposition.rank))
+        model = stabilize(system, self.observations.error) if keep_stable else Stabilized(system)
+        return Outcome(model, None, self.observations.error(model.system))
+
+    def _polished(self, outcome: Outcome, starts: list[LQOSystem], r: int, goal: float) -> Outcome:
+        known = self.known
+        if known is None and not any(start.D.any() for start in starts):
+            known = starts[0].D
+        system = polish(self.observations, starts, r, known, self.noise_level, self._rng(), goal)
+        residual = self.observations.error(system)
+        better = residual < outcome.residual and system.is_stable
+        return Outcome(Stabilized(system), "lsq", residual) if better else outcome
+
+    def _is_adequate(self, reference: Reference, r: int | None) -> bool:
+        """Tell whether least squares could improve on a recovered model at this order."""
+        if reference.residual < max(1e-9, 3 * self.observations.precision):
+            return True
+        if reference.system.n_states <= 40 or reference.residual > 1e-3:
+            return False
+        if r is None or r >= reference.system.n_states:
+            return reference.residual < 1e-6
+        return reference.residual < 0.5 * self.observations.error(truncate(reference.system, r))
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
