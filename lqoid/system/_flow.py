@@ -4,7 +4,7 @@ import numpy as np
 
 EPS = float(np.finfo(float).eps)
 # The largest norm of A times the unit of time. Less means more squarings and fewer Taylor terms.
-_REACH = 0.25
+_REACH = 1 / 16
 
 
 class Flow:
