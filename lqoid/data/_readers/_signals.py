@@ -35,7 +35,11 @@ def find_signal(columns: Columns, name: str) -> list[Column]:
     bare, numbered = columns.matching(usual), columns.matching(rf"(?:{usual}) ?\d+")
     if bare or numbered:
         numbers = {_number(column): column for column in numbered}
-        sure = len(bare) + len(numbers) == 1 or (not bare and len(numbers) == len(numbered))
+        # Channels count from 0 or 1. "u11" and "u12" may as well be two experiments.
+        counted = any(
+            sorted(map(_number, numbered)) == list(range(k, k + len(numbered))) for k in (0, 1)
+        )
+        sure = len(bare) + len(numbered) == 1 or (not bare and counted)
         # Sorted, so that the order of the columns does not matter.
         return (bare or [numbers[number] for number in sorted(numbers)]) if sure else []
     # "u_force" and "input voltage", or a pair such as "uBench" and "yBench".

@@ -31,12 +31,14 @@ def read_times(write):
 
 
 def test_numbered_channels_in_any_order(write):
-    records = read_data(write("y2 [m],U10,t,u2,y1 [N]\n1,2,0,3,4\n5,6,1,7,8\n"), hold="zero")
+    records = read_data(write("y2 [m],U2,t,u1,y1 [N]\n1,2,0,3,4\n5,6,1,7,8\n"), hold="zero")
     assert records.u.dims == ("time", "input")
-    assert (list(records.input), list(records.output)) == (["u2", "u10"], ["y1", "y2"])
+    assert (list(records.input), list(records.output)) == (["u1", "u2"], ["y1", "y2"])
     np.testing.assert_array_equal(records.u, [[3, 2], [7, 6]])
     assert list(records.output_units) == ["N", "m"]
     assert records.attrs["hold"] == "zero"
+    with pytest.raises(ValueError, match="Give u="):
+        read_data(write("t,u11,u12,z11,z12\n0,1,2,3,4\n1,5,6,7,8\n"), y="z11")
 
 
 def test_named_channels_and_units(write):
