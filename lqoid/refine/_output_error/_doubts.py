@@ -17,6 +17,10 @@ _ADVICE = (
     "The model may fit these records and still fail on another input. Excite the system with "
     "noise, or with many tones, over its whole band."
 )
+STRAY = (
+    "The output holds a drift or a tone that the input does not explain, and the model spends "
+    "states on it. Remove it from y, for instance by detrending, and fit again."
+)
 
 
 def of_input(records: Sequence[Record], fit: Fit) -> list[str]:
@@ -31,8 +35,8 @@ def of_input(records: Sequence[Record], fit: Fit) -> list[str]:
         cause = "one input is a combination of the others"
     elif (tones := _count_tones(records, fit.problem)) < max(fit.order, 4):
         cause = f"its power lies at only about {max(tones, 1):.0f} frequencies"
-    elif _least_excitation(fit) < 1e-6:
-        cause = "it leaves some products of the states unexcited, as a step or a sweep does"
+    elif (changes := _count_changes(records, fit.problem)) < 4.5:
+        cause = f"it changes only about {changes:.0f} time(s), as a step or an impulse does"
     elif missing > 0.4:
         return [f"{missing:.0%} of the input samples are missing, so the kernels are uncertain."]
     else:
@@ -55,19 +59,33 @@ def _count_tones(records: Sequence[Record], problem: Problem) -> float:
     return np.inf if n_bins > len(power) / 3 else n_bins / 3
 
 
-def _least_excitation(fit: Fit) -> float:
-    """Give the least eigenvalue of the regressors' correlations, once the states are whitened.
+def _count_changes(records: Sequence[Record], problem: Problem) -> float:
+    """Count the moves of the poorest input: as many equal ones would be as concentrated."""
+    moves = np.vstack([np.diff(problem.input_scaling(u), axis=0) for u, _, _ in records]) ** 2
+    return float(np.min(np.nansum(moves, axis=0) ** 2 / (np.nansum(moves**2, axis=0) + 1e-300)))
 
-    It is of order one for noise of any spectrum. The starts of the records are left out.
+
+def stray_offset(fit: Fit) -> np.ndarray | None:
+    """Detect a drift or a hum that the fit explains by an initial state that never dies out.
+
+    Such a state is far larger than the input could make it, and trades off against the offset.
+    Gives what to add to the offset so that it suits a simulation without that state.
     """
-    form = replace(fit.model.form, start="settled", feedthrough=False)
-    model = replace(fit.model, form=form, shifts=np.zeros_like(fit.model.shifts))
-    regressors = Regressors(fit.problem, model)
-    states = regressors.states * fit.problem.measured.any(axis=0)
-    regressors.states = np.linalg.svd(states, full_matrices=False)[2]
-    gram = regressors.normal_equations(fit.problem.y)[0].sum(axis=0)
-    sizes = np.sqrt(gram.diagonal()) + 1e-300
-    return float(np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0])
+    problem, model = fit.problem, fit.model
+    if model.form.start == "rest" or fit.noise.max() < 1e-20:
+        return None
+    late = problem.second_halves() & problem.measured.any(axis=0)
+    if not late.any():
+        return None
+    for start in ("settled", "near rest"):
+        pinned = replace(model, form=replace(model.form, start=start), shifts=0 * model.shifts)
+        regressors = Regressors(problem, pinned)
+        driven = np.mean(regressors.states[:, late] ** 2, axis=1)
+        free = np.mean((fit.regressors.states - regressors.states)[:, late] ** 2, axis=1)
+        if np.all(free < np.maximum(64 * driven, 9)):
+            return None
+    counts = np.maximum(problem.measured[:, late].sum(axis=1), 1)
+    return regressors.residual(fit.weights)[:, late].sum(axis=1) / counts
 
 
 def of_explanation(fit: Fit) -> list[str]:

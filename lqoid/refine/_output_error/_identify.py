@@ -42,9 +42,13 @@ class Identified:
 def identify(records: Sequence[Record], *, hold: str | None, max_order: int) -> Identified:
     """Fit a model of the order that the records support. With `hold` None they choose it too."""
     search = _search(records, hold, feedthrough=True)
-    found = search.best_order(None, max_order)
-    fit = search.finished(found)
-    doubts = _doubts.of_input(records, found) or _doubts.of_explanation(fit) + _doubts.of_size(fit)
+    fit = search.finished(search.best_order(None, max_order))
+    doubts = _doubts.of_input(records, fit) or _doubts.of_explanation(fit) + _doubts.of_size(fit)
+    if fit.order == max_order >= MAX_ORDER and fit.noise.max() > 1e-6:
+        doubts.append(
+            f"The records call for all {max_order} filters that the basis may have, so the kernels "
+            "may lack detail. Raise max_order, or shift a dead time out of y."
+        )
     return _in_user_units(fit, doubts)
 
 
@@ -111,6 +115,8 @@ def _in_user_units(fit: Fit, doubts: list[str]) -> Identified:
     problem, cascade = fit.problem, fit.model.cascade
     inputs, outputs = problem.input_scaling, problem.output_scaling
     offset, D, C, M = fit.regressors.output_map(fit.weights)
+    if (stray := _doubts.stray_offset(fit)) is not None:
+        offset, doubts = offset + stray, [_doubts.STRAY, *doubts]
     rest = problem.rest_state(cascade.A, cascade.B)
     offset = offset + C @ rest + M @ rest @ rest - D @ (inputs.centre / inputs.size)
     size = outputs.size[:, None]

@@ -132,6 +132,14 @@ class Problem:
             found.append(ends - np.arange(lags + 1)[:, None])
         return found
 
+    def second_halves(self) -> np.ndarray:
+        """Mark the rows that lie in the second half of their record."""
+        marks = []
+        for part in self.parts:
+            lengths = np.bincount(part.track.record)[part.track.record]
+            marks.append((part.track.position >= lengths // 2)[part.blocks])
+        return np.repeat(np.concatenate(marks), BLOCK)
+
     def rest_state(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         """Give the state of rest, as seen from the steady state under the mean input."""
         return np.linalg.solve(A, B @ (self.input_scaling.centre / self.input_scaling.size))
