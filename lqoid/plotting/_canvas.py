@@ -1,0 +1,78 @@
+"""The axes that a display draws on, and the text that it puts there."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lqoid._optional import require
+
+DATA_COLOR, ERROR_COLOR = "0.45", "C3"
+
+
+def new_figure(width: float, height: float) -> Any:
+    """Return a pyplot figure of this size in inches."""
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def one_panel(ax: Any) -> Any:
+    """Return `ax`, or the axes of a new figure."""
+    return new_figure(6, 4).add_subplot() if ax is None else _check_axes(ax, 1)[0]
+
+
+def two_panels(ax: Any, *, stacked: bool) -> np.ndarray:
+    """Return two axes: those given, the halves of a single one, or those of a new figure."""
+    if ax is None:
+        ax = (new_figure(7, 5) if stacked else new_figure(10, 4)).add_subplot()
+    if np.size(ax) != 1:
+        return _check_axes(ax, 2)
+    (ax,) = _check_axes(ax, 1)
+    figure, place = ax.figure, ax.get_subplotspec()
+    if place is None or ax.has_data() or ax not in figure.axes:
+        raise ValueError(
+            "This display has two panels. Give ax as an empty subplot to divide, or as a pair of "
+            "axes, such as the ax_ of an earlier display."
+        )
+    ax.remove()
+    if not stacked:
+        return place.subgridspec(1, 2).subplots()
+    return place.subgridspec(2, 1, height_ratios=(2, 1)).subplots(sharex=True)
+
+
+def _check_axes(ax: Any, count: int) -> np.ndarray:
+    axes = np.ravel(np.asarray(ax, dtype=object))
+    if not all(isinstance(a, require("matplotlib.axes", "plot", "Plotting").Axes) for a in axes):
+        raise TypeError(f"ax must be matplotlib axes, got {ax!r}.")
+    if len(axes) != count:
+        raise ValueError(f"This display has {count} panel(s), but ax holds {len(axes)} axes.")
+    return axes
+
+
+def add_legend(ax: Any, **settings: Any) -> None:
+    """Add a small legend of everything labelled."""
+    ax.legend(**{"loc": "best", "fontsize": "small", "framealpha": 0.85, **settings})
+
+
+def literal(text: object) -> str:
+    """Keep matplotlib from reading a user's text as a formula, or hiding it from a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def channel_names(labels: Sequence[Any] | None, count: int, role: str) -> list[str]:
+    """Name each channel by its label, or by its number."""
+    return [
+        literal(label) if isinstance(label, str) else f"{role} {label}"
+        for label in labels or range(count)
+    ]
+
+
+def channel_index(choice: Any, labels: Sequence[Any] | None, count: int, role: str) -> int:
+    """Find a channel by its label or, failing that, by its position."""
+    if labels is not None and choice in list(labels):
+        return list(labels).index(choice)
+    if isinstance(choice, int | np.integer) and -count <= choice < count:
+        return int(choice) % count
+    named = f"one of {list(labels)} or " if labels else ""
+    raise ValueError(f"{role} must be {named}a position from 0 to {count - 1}, got {choice!r}.")

@@ -1,0 +1,92 @@
+"""One page with every display that suits a fit."""
+
+import textwrap
+from typing import Any
+
+from lqoid._fitted import fitted_system, last_step, reaching_last_step
+from lqoid.data._dataset import wrap
+from lqoid.data._layout import has_records, kernel_names
+from lqoid.plotting._canvas import literal, new_figure
+from lqoid.plotting._comparison import Comparison
+from lqoid.plotting._linear_kernel import compare_h1
+from lqoid.plotting._model import HankelSingularValuesDisplay, PolesDisplay
+from lqoid.plotting._prediction import PredictionDisplay
+from lqoid.plotting._quadratic_kernel import compare_h2
+
+_MOST_OUTPUTS = 3
+_WIDTH, _LINE_HEIGHT, _LINE_LENGTH = 10.0, 0.19, 115
+
+
+def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
+    """Draw a fit on one page.
+
+    The page has the estimator's summary and its score on `data`; for records, the prediction of
+    the first three outputs; the kernels that the data hold, or that a pipeline estimates from
+    them; the Hankel singular values; and the poles.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, pipeline or search, or an LQOSystem
+    data : xarray.Dataset, or a list of records
+        The training data, or other data of the same system.
+    units : str, optional
+        The unit of time or frequency, such as "ms" or "GHz".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, lqoid
+    >>> data = lqoid.sample_frequency(lqoid.datasets.make_random_system(2), np.logspace(-1, 1, 20))
+    >>> figure = fit_report(lqoid.QuadBTEstimator().fit(data), data)
+    >>> figure.savefig("report.png")  # doctest: +SKIP
+    """
+    system, last = fitted_system(estimator), last_step(estimator)
+    data = wrap(reaching_last_step(estimator, data))
+    n_predictions = min(system.n_outputs, _MOST_OUTPUTS) if has_records(data) else 0
+    pair = Comparison.of(system, data, units) if kernel_names(data) or not n_predictions else None
+    kernels = [
+        compare_h1(pair) if kernel.order == 1 else compare_h2(pair)
+        for pair in ([pair] if pair else [])
+        for kernel in pair.samples.kernels
+    ]
+    lines = _describe(last, data)
+
+    heights = [_LINE_HEIGHT * (len(lines) + 1), *[3.3] * (n_predictions + len(kernels)), 2.7]
+    figure = new_figure(_WIDTH, sum(heights))
+    heading, *rows, bottom = figure.subfigures(len(heights), height_ratios=heights)
+    heading.text(0.015, 0.5, "\n".join(lines), va="center", family="monospace", fontsize=10)
+    for output, row in enumerate(rows[:n_predictions]):
+        label = system.output_labels[output] if system.output_labels else output
+        PredictionDisplay.from_estimator(
+            system, data, output=label, units=units, ax=row.add_subplot()
+        )
+    for display, row in zip(kernels, rows[n_predictions:], strict=True):
+        if n_predictions and hasattr(display, "title"):
+            display.title += " (data: estimated from the records)"
+        display.plot(row.add_subplot())
+    left, right = bottom.subplots(1, 2)
+    if last is not system or system.is_stable:
+        HankelSingularValuesDisplay.from_estimator(last, ax=left)
+    else:  # an unstable system has no Hankel singular values
+        left.remove()
+    in_frequency = pair is not None and pair.samples.domain == "frequency"
+    PolesDisplay.from_estimator(
+        system, units=pair.units if pair and in_frequency else None, ax=right
+    )
+    return figure
+
+
+def _describe(model: Any, data: Any) -> list[str]:
+    """Return the lines of the heading."""
+    lines = [repr(model)]
+    if hasattr(model, "summary"):
+        first, *rest = model.summary().splitlines()
+        lines = [first, f"R-squared on these data: {model.score(data):.6f}", *rest]
+    return [
+        literal(part)
+        for line in lines
+        for part in textwrap.wrap(line, _LINE_LENGTH, subsequent_indent="  ")
+    ]

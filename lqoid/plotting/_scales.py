@@ -1,0 +1,96 @@
+"""Units and scales of the axes, and the thinning of what is too much to draw."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lqoid._optional import require
+from lqoid.data._grids import nearest
+from lqoid.data._layout import Domain, read_layout, unit_size
+from lqoid.data._units import frequency_scale, time_scale
+
+_TIME_UNITS = ("ps", "ns", "\u00b5s", "ms", "s")
+_HERTZ_UNITS = ("mHz", "Hz", "kHz", "MHz", "GHz", "THz")
+# Nobody reads rad/s at radio frequencies.
+_MOST_RADIANS = 1e7
+
+
+def unit_scale(domain: Domain, unit: str) -> float:
+    """Return the size of a unit in s or rad/s."""
+    return time_scale(unit) if domain == "time" else frequency_scale(unit)
+
+
+def time_unit(longest: float) -> str:
+    """Choose a unit in which times up to `longest` seconds read well."""
+    if longest > 20_000:
+        return "h" if longest < 1e6 else "d"
+    return next((u for u in _TIME_UNITS[::-1] if longest >= 0.5 * time_scale(u)), "s")
+
+
+def frequency_unit(highest: float, *, hertz: bool = False) -> str:
+    """Choose a unit in which frequencies up to `highest` rad/s read well."""
+    if not hertz and highest < _MOST_RADIANS:
+        return "rad/s"
+    return next((u for u in _HERTZ_UNITS[::-1] if highest >= 2 * frequency_scale(u)), "Hz")
+
+
+def kernel_unit(data: xr.Dataset) -> str:
+    """Choose the unit for the kernels' axes; frequencies given in hertz stay in hertz."""
+    layout = read_layout(data)
+    largest = max(np.abs(axis).max() for axis in layout.axes.values())
+    if layout.domain == "time":
+        return time_unit(largest)
+    hertz = unit_size(data[next(iter(layout.axes))], "frequency") != 1
+    return frequency_unit(largest, hertz=hertz)
+
+
+def is_logarithmic(grid: np.ndarray) -> bool:
+    """Tell whether sorted points lie more evenly on a logarithmic axis than on a linear one."""
+    positive = grid[grid > 0]
+    if len(positive) < 3 or positive[-1] < 10 * positive[0]:
+        return False
+    return bool(np.median(positive) - positive[0] < 0.25 * np.ptp(positive))
+
+
+def even_points(grid: np.ndarray, count: int, log: bool) -> np.ndarray:
+    """Return points over the span of a sorted grid, evenly spaced on its axis."""
+    if log:
+        return np.geomspace(grid[grid > 0][0], grid[-1], count)
+    return np.linspace(grid[0], grid[-1], count)
+
+
+def thin_grid(grid: np.ndarray, count: int) -> np.ndarray:
+    """Return at most `count` of the sorted points, spread evenly over their axis."""
+    if len(grid) <= count:
+        return grid
+    return grid[np.unique(nearest(grid, even_points(grid, count, is_logarithmic(grid))))]
+
+
+def extremes(values: np.ndarray, count: int) -> np.ndarray:
+    """Return about `count` positions: the lowest and highest of each stretch, so spikes stay."""
+    if len(values) <= count:
+        return np.arange(len(values))
+    length = -(-2 * len(values) // count)
+    stretches = np.pad(values, (0, -len(values) % length), mode="edge").reshape(-1, length)
+    missing, starts = np.isnan(stretches), length * np.arange(len(stretches))
+    lowest = np.where(missing, np.inf, stretches).argmin(axis=1)
+    highest = np.where(missing, -np.inf, stretches).argmax(axis=1)
+    return np.unique(np.r_[0, starts + lowest, starts + highest, len(values) - 1])
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """Blank what a diverging model has blown up, since no axis can hold it."""
+    return np.where(np.abs(values) < 1e150, values, np.nan)
+
+
+def set_signed_log(axis: Any, smallest: float, largest: float) -> None:
+    """Make an axis logarithmic on both sides of zero, with ticks that do not collide."""
+    set_scale = getattr(axis.axes, f"set_{axis.axis_name}scale")
+    decades = np.log10(largest / smallest)
+    set_scale("symlog", linthresh=smallest, linscale=0.03 * decades)
+    first = np.ceil(np.log10(smallest) + 0.15 * decades)
+    ticks = 10 ** np.arange(first, np.log10(largest), np.ceil(decades / 3))
+    ticker = require("matplotlib.ticker", "plot", "Plotting")
+    axis.set_major_locator(ticker.FixedLocator(np.r_[-ticks[::-1], ticks]))
+    axis.set_minor_locator(ticker.NullLocator())
