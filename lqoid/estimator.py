@@ -180,9 +180,10 @@ class QuadBTEstimator(BaseEstimator):
         QuadBTEstimator
         """
         check_is_fitted(self)
-        other = copy(self).set_params(r=r)
+        other, order = copy(self).set_params(r=r), check_count("r", r)
+        reducer, settings, labels, records = self._fit_state
         with showing_progress(self.verbose):
-            other._truncate(*self._fit_state, check_count("r", r))
+            other._truncate(reducer.for_order(order), settings, labels, records, order)
         return other
 
     def predict(

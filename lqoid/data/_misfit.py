@@ -15,6 +15,7 @@ from lqoid.system import LQOSystem
 WORST_ERROR = 1e6
 _BLOCK_ENTRIES = 2**22
 _MAX_OBSERVED_ENTRIES = 3_000_000
+_MAX_COLUMNS = 2500
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Observations:
                 per_point = np.prod(kernel.values.channels) * len(samples.signed(kernel, rows[:1]))
                 points = max(_MAX_OBSERVED_ENTRIES // per_point, 10_000)
                 rows = rows[spread(len(rows), int(np.sqrt(points)))]
-                columns = columns[spread(len(columns), max(points // len(rows), len(rows)))]
+                columns = columns[
+                    spread(len(columns), max(min(points // len(rows), _MAX_COLUMNS), len(rows)))
+                ]
                 if np.array_equal(kernel.rows, kernel.columns):
                     columns = rows
             weights = trapezoid_weights(columns)

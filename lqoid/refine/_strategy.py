@@ -7,7 +7,7 @@ import numpy as np
 from lqoid.data._misfit import Observations
 from lqoid.quadbt._decomposition import Decomposition
 from lqoid.refine._balance import Reference, recover, truncate
-from lqoid.refine._coverage import sampled_share
+from lqoid.refine._coverage import sampled_range, sampled_share
 from lqoid.refine._h2 import reduce_optimally
 from lqoid.refine._lsq import fit_reference, polish
 from lqoid.refine._stability import Stabilized, stabilize
@@ -17,6 +17,7 @@ REFINEMENTS = ("auto", None, "balance", "h2", "lsq")
 
 # Scores closer than this are equal.
 _SCORE_RESOLUTION = 1e-13
+_MAX_STATES = 120
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Reducer:
     known : the feedthrough, or None if it is to be estimated.
     reference : the high-order model; None until `refined`, and with `method` None.
     pilot : the high-order model that stood in for missing samples, if there were any.
+    made_for : the order that `reference` is accurate enough for; None for any.
     """
 
     decomposition: Decomposition
@@ -46,6 +48,7 @@ class Reducer:
     method: str | None = None
     reference: Reference | None = None
     pilot: Reference | None = None
+    made_for: int | None = None
 
     @property
     def singular_values(self) -> np.ndarray:
@@ -63,19 +66,19 @@ class Reducer:
         """Find the high-order model; `r` tells how accurate it has to be."""
         if method is None:
             return self
-        if self.pilot is not None and method in ("auto", "lsq"):
-            return replace(self, method=method, reference=self.pilot)
-        reference = recover(self.decomposition, self.observations)
-        if method in ("auto", "lsq") and not self._is_adequate(reference, r):
-            order = min(2 * self.decomposition.signal_rank + 4, self.decomposition.rank, 100)
-            start = self.decomposition.model(order)
-            fitted = fit_reference(
-                self.observations, start, self.known, reference.residual, self._rng()
-            )
-            # On noisy samples the recovered model may fit a little better, by fitting the noise.
-            if fitted.residual < max(10 * reference.residual, 1e-10) or reference.residual > 1e-3:
-                reference = fitted
-        return replace(self, method=method, reference=reference)
+        reference = self.pilot if method in ("auto", "lsq") else None
+        if reference is None:
+            reference = recover(self.decomposition, self.observations)
+            if method in ("auto", "lsq") and not self._is_adequate(reference, r):
+                reference = self._fit_through_noise(reference, r)
+        return replace(self, method=method, reference=reference, made_for=r)
+
+    def for_order(self, r: int | None) -> "Reducer":
+        """Refine anew only if the high-order model was cut short for a lower order than `r`."""
+        exact = self.reference is None or self._is_exact(self.reference)
+        if exact or self.made_for is None or (r is not None and r <= self.made_for):
+            return self
+        return self.refined(self.method, r)
 
     def choose_order(self, tol: float) -> int:
         """Return the number of singular values above both `tol` and the noise floor."""
@@ -105,16 +108,22 @@ class Reducer:
 
         plain = self._plain(r, True)
         exact = outcome.residual**2 < _SCORE_RESOLUTION
-        # The H2 optimum of the reference is worth having only if the samples pin that down.
-        unsure = reference.uncertainty is not None and (
-            reference.uncertainty > 0.05 or sampled_share(reference.system, self.observations) < 0.5
-        )
-        if not exact and (unsure or (self.method == "lsq" and reference.uncertainty is None)):
-            outcome = self._polished(
-                outcome, [system, plain.model.system], r if unsure else order, 0
-            )
-        elif outcome.residual**2 > plain.residual**2 + _SCORE_RESOLUTION:
-            outcome = self._polished(outcome, [system, plain.model.system], r, plain.residual)
+        starts = [system, plain.model.system]
+        low, high = sampled_range(self.observations)
+        if exact:
+            return outcome
+        if reference.uncertainty is None:
+            if self.method == "lsq":
+                outcome = self._polished(outcome, starts, order, 0)
+        elif self.observations.domain == "frequency" and high < 10 * low:
+            # A narrow band says little of the H2 norm, so the best fit within it is the aim.
+            outcome = self._polished(outcome, starts, r, 0)
+            if self.known is None and not outcome.model.system.D.any():
+                outcome = self._with_feedthrough(outcome, starts, r)
+        elif order < reference.system.n_states and self._is_unsure(reference, outcome):
+            outcome = self._polished(outcome, starts[:1], order, 0)
+        if outcome.residual**2 > plain.residual**2 + _SCORE_RESOLUTION:
+            outcome = self._polished(outcome, starts, r, plain.residual)
         return outcome if outcome.residual**2 <= plain.residual**2 + _SCORE_RESOLUTION else plain
 
     def _plain(self, r: int, keep_stable: bool) -> Outcome:
@@ -131,11 +140,44 @@ class Reducer:
         better = residual < outcome.residual and system.is_stable
         return Outcome(Stabilized(system), "lsq", residual) if better else outcome
 
+    def _with_feedthrough(self, outcome: Outcome, starts: list[LQOSystem], r: int) -> Outcome:
+        """Let D stand for what lies beyond a narrow band, if it pays for its parameters."""
+        linear = self.observations.blocks[0]
+        if linear.order == 2:
+            return outcome
+        starts = [outcome.model.system, *starts]
+        system = polish(self.observations, starts, r, None, self.noise_level, self._rng())
+        residual = self.observations.error(system)
+        pays = residual**2 < (1 - 1 / len(linear.columns)) * outcome.residual**2
+        return Outcome(Stabilized(system), "lsq", residual) if pays else outcome
+
+    def _fit_through_noise(self, recovered: Reference, r: int | None) -> Reference:
+        # Modes far down the list cannot change a model of order r.
+        max_states = _MAX_STATES if r is None else min(max(2 * r + 10, 40), max(_MAX_STATES, r))
+        order = min(2 * self.decomposition.signal_rank + 4, self.decomposition.rank, max_states)
+        start = self.decomposition.model(order)
+        fitted = fit_reference(
+            self.observations, start, self.known, recovered.residual, max_states, self._rng()
+        )
+        # On noisy samples the recovered model may fit a little better, by fitting the noise.
+        is_clean = recovered.residual < min(1e-3, fitted.residual / 10) and fitted.residual > 1e-10
+        return recovered if is_clean else fitted
+
+    def _is_unsure(self, reference: Reference, outcome: Outcome) -> bool:
+        """Tell whether the truncation may have spent states on what the samples never saw."""
+        if outcome.residual < 1.5 * reference.residual:
+            return False  # what is left is mostly noise
+        share = sampled_share(reference.system, self.observations)
+        return (reference.uncertainty or 0) > 0.05 or share < 0.5
+
+    def _is_exact(self, reference: Reference) -> bool:
+        return reference.residual < max(1e-9, 3 * self.observations.precision)
+
     def _is_adequate(self, reference: Reference, r: int | None) -> bool:
         """Tell whether least squares could improve on a recovered model at this order."""
-        if reference.residual < max(1e-9, 3 * self.observations.precision):
+        if self._is_exact(reference):
             return True
-        if reference.system.n_states <= 40 or reference.residual > 1e-3:
+        if self.decomposition.signal_rank <= 40 or reference.residual > 1e-3:
             return False
         if r is None or r >= reference.system.n_states:
             return reference.residual < 1e-6

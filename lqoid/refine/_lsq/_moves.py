@@ -17,7 +17,9 @@ from lqoid.refine._lsq._terms import Axis, QuadraticTerm
 def chance_gain(problem: Problem, fit: Fit, size: int = 2) -> float:
     """Return the gain in cost that noise alone will hardly give a mode of `size` states."""
     m = fit.modes.directions.shape[1]
-    freedom = size * (m + sum(1 if t.order == 1 else fit.modes.n_states for t in problem.terms))
+    freedom = size * (
+        m + sum(side.coefficients.shape[1] for s in fit.solutions for side in s.sides)
+    )
     tries = np.log(20 * len(problem.points))
     inflation = max(term.inflation for term in problem.terms)
     return float(inflation * (freedom + 2 * np.sqrt(freedom * tries) + 2 * tries))
@@ -27,15 +29,17 @@ def losses(problem: Problem, fit: Fit, groups: list[list[int]]) -> np.ndarray:
     """Return the rise in cost if each group of states were removed, the rest refitted."""
     rises = np.zeros(len(groups))
     for term, solution in zip(problem.terms, fit.solutions, strict=True):
-        duals = linalg.solve_triangular(solution.R, np.eye(len(solution.R)))
+        duals = [linalg.solve_triangular(side.R, np.eye(len(side.R))) for side in solution.sides]
         for position, states in enumerate(groups):
-            if max(states) >= len(duals):
+            if max(states) >= len(duals[0]):
                 continue
-            own = np.linalg.qr(duals[states].T)[0]
-            lost = own.T @ solution.core
-            rises[position] += np.sum(lost**2)
-            if isinstance(term, QuadraticTerm) and term.symmetric:
-                rises[position] -= np.sum((lost @ own) ** 2) / 2
+            own = [np.linalg.qr(dual[states].T)[0] for dual in duals]
+            lost = own[0].T @ solution.core
+            rise = np.sum(lost**2)
+            if isinstance(term, QuadraticTerm):
+                rise += np.sum((solution.core @ own[-1]) ** 2) - np.sum((lost @ own[-1]) ** 2)
+                rise *= term.share
+            rises[position] += rise
     return rises
 
 

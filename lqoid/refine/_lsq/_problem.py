@@ -58,11 +58,12 @@ class Problem:
         n, p = len(A), len(self.known)
         C, M, D = np.zeros((p, n)), np.zeros((p, n, n)), self.known.copy()
         for term, solution in zip(self.terms, fit.solutions, strict=True):
+            coefficients = term.coefficients(solution)
             if term.order == 2:
-                M[term.output] = solution.coefficients
+                M[term.output] = coefficients
             else:
-                C[term.output] = solution.coefficients[:n]
-                D[term.output] += solution.coefficients[n:] if fit.feedthrough else 0
+                C[term.output] = coefficients[:n]
+                D[term.output] += coefficients[n:] if fit.feedthrough else 0
         return LQOSystem(A, B, C, M, D=D)
 
     def optimize(

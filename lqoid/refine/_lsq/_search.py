@@ -4,14 +4,14 @@ import numpy as np
 
 from lqoid._progress import progress
 from lqoid.data._misfit import Observations
-from lqoid.refine._balance import Reference, balanced
+from lqoid.refine._balance import Reference, balanced, truncate
 from lqoid.refine._lsq._modes import Modes, PoleRegion
 from lqoid.refine._lsq._moves import chance_gain, losses, propose, prune, recastings, worth
+from lqoid.refine._lsq._prior import tamed_system
 from lqoid.refine._lsq._problem import Fit, Problem
 from lqoid.refine._lsq._terms import LinearTerm
 from lqoid.system import LQOSystem
 
-_MAX_STATES = 120
 _MAX_ROUNDS = 12
 # Below this many states, trying moves one at a time is affordable.
 _SMALL_MODEL = 24
@@ -22,6 +22,7 @@ def fit_reference(
     start: LQOSystem,
     known: np.ndarray | None,
     noise: float,
+    max_states: int,
     rng: np.random.Generator,
 ) -> Reference:
     """Fit the modes that the samples show, by maximum likelihood.
@@ -36,7 +37,7 @@ def fit_reference(
     may_feed_through = (
         known is None and any(t.order == 1 for t in problem.terms) and problem.domain == "frequency"
     )
-    capacity = _capacity(problem, start.n_inputs)
+    capacity = min(_capacity(problem, start.n_inputs), max_states)
     fit = problem.solve(problem.region.confine(Modes.of(start)), may_feed_through)
     fit = _shrink(problem, problem.weight_by_noise(fit), capacity)
     for _ in progress(range(_MAX_ROUNDS), "Fitting modes"):
@@ -61,7 +62,7 @@ def fit_reference(
     problem.region = PoleRegion(problem.domain, problem.points, residual)
     fit = problem.optimize(problem.weight_by_noise(fit), steps=15, gain=0.3, ratio=1e-6)
     fit = prune(problem, fit)
-    system = problem.system(fit)
+    system = tamed_system(problem, fit)
     uncertainty = _uncertainty(problem, fit, system, rng)
     return Reference(*balanced(system, 1e-13), observations.error(system), uncertainty=uncertainty)
 
@@ -86,9 +87,12 @@ def polish(
         return goal > 0 and observations.error(problem.system(fit)) <= goal
 
     fits = []
-    for start in starts:
+    plans = [(start, r) for start in starts]
+    if r <= _SMALL_MODEL and not goal:
+        plans.append((starts[0], 2))  # growing from one mode finds other minima
+    for start, size in plans:
         fit = problem.solve(problem.region.confine(Modes.of(start)), known is None)
-        fit = problem.optimize(_shrink(problem, fit, r), steps=30, until=done)
+        fit = problem.optimize(_shrink(problem, fit, min(size, r)), steps=30, until=done)
         while (room := r - fit.modes.n_states) > 0 and not done(fit):
             more = propose(problem, fit, max(1, room // 4), 0, rng, real_only=room == 1)
             if not len(more):
@@ -110,7 +114,7 @@ def _capacity(problem: Problem, m: int) -> int:
     linear = sum(term.n_samples for term in problem.terms if isinstance(term, LinearTerm))
     rows = [len(term.values) for term in problem.terms if term.order == 2]
     supported = 0.6 * min(rows) if rows else 0.6 * linear / (m + len(problem.terms))
-    return int(np.clip(supported, 2, _MAX_STATES))
+    return max(int(supported), 2)
 
 
 def _shrink(problem: Problem, fit: Fit, n_states: int) -> Fit:
@@ -139,11 +143,12 @@ def _settle(problem: Problem, fit: Fit) -> Fit:
 
 def _simplify(problem: Problem, fit: Fit) -> Fit:
     """Try the changes that pay only once the other poles have moved."""
-    for _ in range(8 if fit.modes.n_states <= _SMALL_MODEL else 0):
+    for _ in range(8 if fit.modes.n_states <= _SMALL_MODEL or _is_tangled(problem, fit) else 0):
         price = chance_gain(problem, fit, 1)
         everything = np.arange(len(fit.modes))
         weakest = np.argsort(worth(problem, fit))[: min(2, len(fit.modes) - 1)]
         options = [fit.modes[everything != mode] for mode in weakest] + recastings(fit.modes)[:6]
+        options = _truncations(problem, fit) + options
         for modes in options:
             trial = problem.solve(problem.region.confine(modes), fit.feedthrough)
             trial = problem.optimize(trial, steps=12, gain=0.02 * price, ratio=1e-3)
@@ -154,6 +159,19 @@ def _simplify(problem: Problem, fit: Fit) -> Fit:
         else:
             break
     return fit
+
+
+def _is_tangled(problem: Problem, fit: Fit) -> bool:
+    """Tell whether modes cancel on the samples to hide much of the model's energy."""
+    return problem.system(fit).h2_norm() > 1.5 * tamed_system(problem, fit).h2_norm()
+
+
+def _truncations(problem: Problem, fit: Fit) -> list[Modes]:
+    """Return the modes of smaller balanced models, which merge poles that share one job."""
+    system = balanced(tamed_system(problem, fit))[0]
+    n = fit.modes.n_states
+    orders = {n // 2, 3 * n // 4, n - 2} if _is_tangled(problem, fit) else {n - 2}
+    return [Modes.of(truncate(system, r)) for r in sorted(orders) if 0 < r <= system.n_states]
 
 
 def _decide_feedthrough(problem: Problem, fit: Fit) -> Fit:
@@ -181,6 +199,8 @@ def _uncertainty(problem: Problem, fit: Fit, system: LQOSystem, rng: np.random.G
         step = np.zeros(len(free))
         draw = rng.standard_normal(len(scale)) / np.sqrt(np.maximum(variances, 1e-12))
         step[free] = scale * (axes @ draw)
-        other = problem.system(problem.solve(problem.moved(fit.modes, step), fit.feedthrough))
+        other = tamed_system(
+            problem, problem.solve(problem.moved(fit.modes, step), fit.feedthrough)
+        )
         distances.append((system - other).h2_norm())
     return float(np.sqrt(np.mean(np.square(distances))) / size) if size else 0.0

@@ -52,6 +52,7 @@ class Side:
 
     axis: Axis
     Q: np.ndarray
+    R: np.ndarray
     coefficients: np.ndarray
     residual: np.ndarray
     count: int = 1
@@ -59,13 +60,16 @@ class Side:
 
 @dataclass(frozen=True)
 class Solution:
-    """A term's best coefficients, as they are and (`core`) in the basis Q of its first side."""
+    """A term's best fit, which is ``Q @ core`` or ``Q1 @ core @ Q2.T``."""
 
     cost: float
-    coefficients: np.ndarray
     core: np.ndarray
-    R: np.ndarray
     sides: tuple[Side, ...]
+
+    @property
+    def bridge(self) -> np.ndarray:
+        """The matrix with ``core = R1 M R1' @ bridge``."""
+        return linalg.solve_triangular(self.sides[0].R, self.sides[-1].R.T, trans="T")
 
 
 class LinearTerm:
@@ -83,8 +87,9 @@ class LinearTerm:
         self.n_samples = np.count_nonzero(self.precision)
         self.has_std, self._parts, self.inflation = block.has_std, parts, 1.0
         quadrature = np.tile(np.repeat(block.row_weights * block.column_weights, m), parts)
-        self.h2_weights = np.sqrt(quadrature * self.precision)
-        self.axis = Axis(domain, block.columns, self.h2_weights)
+        h2_weights = np.sqrt(quadrature * self.precision)
+        self.h2_energy = float(np.sum((self.values * h2_weights) ** 2))
+        self.axis = Axis(domain, block.columns, h2_weights)
         self.constant = np.vstack([np.tile(np.eye(m), (n, 1)), np.zeros((n * m, m))])
 
     def solve(self, modes: Modes, feedthrough: bool) -> Solution:
@@ -93,11 +98,12 @@ class LinearTerm:
         core = Q.T @ weighted
         residual = weighted - Q @ core
         coefficients = linalg.solve_triangular(R, core)
-        side = Side(self.axis, Q, coefficients[: modes.n_states], residual)
-        return Solution(float(np.sum(residual**2)), coefficients[:, 0], core, R, (side,))
+        side = Side(self.axis, Q, R, coefficients[: modes.n_states], residual)
+        return Solution(float(np.sum(residual**2)), core, (side,))
 
-    def weight_as_h2(self) -> None:
-        self.axis.weights = self.h2_weights
+    def coefficients(self, solution: Solution) -> np.ndarray:
+        """Return this output's row of C, followed by that of D if it was fitted."""
+        return linalg.solve_triangular(solution.sides[0].R, solution.core[:, 0])
 
     def weight_by_noise(self, solution: Solution, floor: float) -> None:
         """Weight by the noise that this fit leaves, taken as part absolute and part relative."""
@@ -150,15 +156,13 @@ class QuadraticTerm:
         present = 1.0 if self._confidence is None else np.mean(self._confidence)
         self.n_samples = self.share * present * self.values.size
         quadrature = (block.row_weights * parts / self.share, block.column_weights[:n2])
-        self._h2_weights = [
+        h2_weights = [
             np.tile(np.sqrt(np.repeat(weights, m)) / deviation, parts)
             for weights, deviation in zip(quadrature, self._deviations, strict=True)
         ]
         self.axes = [Axis(domain, x, np.ones(0)) for x in (block.rows, block.columns[:n2])]
-        self.weight_as_h2()
-
-    def weight_as_h2(self) -> None:
-        self._set_weights(*self._h2_weights)
+        self._set_weights(*h2_weights)
+        self.h2_energy = self.share * self._energy
 
     def _set_weights(self, rows: np.ndarray, columns: np.ndarray) -> None:
         if self.symmetric:
@@ -168,51 +172,46 @@ class QuadraticTerm:
         self._energy = float(np.vdot(self.weighted, self.weighted))
 
     def solve(self, modes: Modes, feedthrough: bool) -> Solution:
+        """Fit any square M: a symmetric one would tie the two sides, and slow the search."""
         Q1, R1 = self.axes[0].basis(modes)
-        if self.symmetric:
-            Q2, bridge = Q1, np.eye(len(R1))
-        else:
-            Q2, R2 = self.axes[1].basis(modes)
-            bridge = linalg.solve_triangular(R1, R2.T, trans="T")
-        # The model is Q1 @ core @ bridge @ Q2.T, with a symmetric core.
+        Q2, R2 = (Q1, R1) if self.symmetric else self.axes[1].basis(modes)
         if self._confidence is None:
             right = self.weighted @ Q2
-            projected = Q1.T @ right
-            core = _SymmetricSolver(bridge, self.symmetric).solve(projected @ bridge.T)
-            fitted = core @ bridge
-            right = right - Q1 @ fitted
-            left = right if self.symmetric else self.weighted.T @ Q1 - Q2 @ fitted.T
-            cost = self._energy - np.vdot(2 * projected - fitted, fitted)
+            core = Q1.T @ right
+            right = right - Q1 @ core
+            left = right if self.symmetric else self.weighted.T @ Q1 - Q2 @ core.T
+            cost = self._energy - np.vdot(core, core)
             if cost < 1e-8 * self._energy:  # the difference has lost its digits
-                cost = np.sum((self.weighted - Q1 @ fitted @ Q2.T) ** 2)
+                cost = np.sum((self.weighted - Q1 @ core @ Q2.T) ** 2)
         else:
-            core, residual = self._solve_iteratively(
-                Q1, bridge @ Q2.T, _SymmetricSolver(bridge, False)
-            )
+            core, residual = self._solve_iteratively(Q1, Q2)
             trusted = self._trusted(residual)
             cost, right, left = np.vdot(residual, trusted), trusted @ Q2, trusted.T @ Q1
-        half = linalg.solve_triangular(R1, core)
         root = np.sqrt(self.share)
-        sides = [Side(self.axes[0], Q1, root * half @ bridge, root * right, 1 + self.symmetric)]
+        first = root * linalg.solve_triangular(R1, core)
+        sides = [Side(self.axes[0], Q1, R1, first, root * right, 1 + self.symmetric)]
         if not self.symmetric:
-            sides.append(Side(self.axes[1], Q2, half, left))
-        M = linalg.solve_triangular(R1, half.T)
-        return Solution(self.share * float(cost), M, core @ bridge, R1, tuple(sides))
+            sides.append(Side(self.axes[1], Q2, R2, linalg.solve_triangular(R2, core.T), left))
+        return Solution(self.share * float(cost), core, tuple(sides))
 
-    def _solve_iteratively(
-        self, left: np.ndarray, right: np.ndarray, solver: "_SymmetricSolver"
-    ) -> tuple[np.ndarray, np.ndarray]:
-        core = direction = np.zeros((len(right), len(right)))
+    def coefficients(self, solution: Solution) -> np.ndarray:
+        """Return the symmetric M that fits best."""
+        V, values, U = linalg.svd(solution.bridge, lapack_driver="gesvd")
+        pull = V.T @ solution.core @ U.T * values
+        back = linalg.solve_triangular(solution.sides[0].R, V)
+        return back @ ((pull + pull.T) / (values[:, None] ** 2 + values**2)) @ back.T
+
+    def _solve_iteratively(self, Q1: np.ndarray, Q2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        core = direction = np.zeros((Q1.shape[1], Q2.shape[1]))
         residual, previous = self.weighted.copy(), np.inf
         for _ in range(60):
             trusted = self._trusted(residual)
-            gradient = left.T @ trusted @ right.T
-            step = solver.solve(gradient)
-            gain = np.vdot(step, gradient)
+            gradient = Q1.T @ trusted @ Q2
+            gain = np.vdot(gradient, gradient)
             if gain <= 1e-6 * np.vdot(residual, trusted) or gain > 1e6 * previous:
                 break
-            direction, previous = step + gain / previous * direction, gain
-            change = left @ direction @ right
+            direction, previous = gradient + gain / previous * direction, gain
+            change = Q1 @ direction @ Q2.T
             length = gain / np.vdot(change, self._trusted(change))
             core = core + length * direction
             residual -= length * change
@@ -251,24 +250,9 @@ class QuadraticTerm:
         self.inflation = _inflation(
             errors / shapes[0][:, None] / shapes[1], self.n_samples / self.share
         )
-        freedom = max(self.n_samples - len(solution.R) ** 2 / 2, self.n_samples / 4)
+        freedom = max(self.n_samples - self.share * solution.core.size, self.n_samples / 4)
         level = self.share * max(level, floor**2 * size) / freedom
         self._set_weights(*((shape * np.sqrt(level)) ** -0.5 for shape in shapes))
-
-
-class _SymmetricSolver:
-    """Solve ``X G + G X = Y + Y'`` for a symmetric X, with ``G = bridge @ bridge.T``."""
-
-    def __init__(self, bridge: np.ndarray, is_identity: bool) -> None:
-        self._vectors = None
-        if not is_identity:
-            self._vectors, values, _ = linalg.svd(bridge, lapack_driver="gesvd")
-            self._sums = values[:, None] ** 2 + values**2
-
-    def solve(self, Y: np.ndarray) -> np.ndarray:
-        if (V := self._vectors) is None:
-            return (Y + Y.T) / 2
-        return V @ (V.T @ (Y + Y.T) @ V / self._sums) @ V.T
 
 
 def _real_form(sums: np.ndarray, differences: np.ndarray) -> np.ndarray:
