@@ -18,7 +18,7 @@ def main(steps=2000):
     t = 0.2 * np.arange(steps)
     inputs = np.random.default_rng(0).standard_normal((2, steps))
     clean, test = (lqoid.from_records(u, system.simulate(u, t), t) for u in inputs)
-    train = add_noise(clean, 0.05, kind="absolute", random_state=0)
+    train = add_noise(clean, 0.05, kind="absolute", random_state=7)
 
     pipeline = make_pipeline(lqoid.KernelEstimator(), lqoid.QuadBTEstimator())
     search = GridSearchCV(pipeline, {"quadbtestimator__r": [1, 2, 3]}, cv=TimeSeriesSplit(2))

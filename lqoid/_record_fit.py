@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lqoid._warnings import warn
 from lqoid.data._records import as_cube, check_records, describe_channels, match_channels, segments
 from lqoid.data._signals import simulate_records
 from lqoid.refine import _output_error
@@ -125,7 +126,8 @@ def score_records(system: LQOSystem, data: xr.Dataset) -> float:
             for k in np.flatnonzero(usable.any(axis=(0, 1)))
         ]
     if not scores:
-        raise ValueError("There is nothing to score: y is missing wherever u is known.")
+        warn("There is nothing to score, for y is missing wherever u is known; the score is 0.")
+        return 0.0
     return float(np.mean(scores))
 
 

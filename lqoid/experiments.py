@@ -7,7 +7,7 @@ the output and cancel the others, an offset among them, so nothing is fitted.
 Examples
 --------
 >>> import numpy as np
->>> from lqoid.system import LQOSystem
+>>> from lqoid import LQOSystem
 >>> black_box = LQOSystem([[-1.0]], [1.0], [2.0], [[0.5]]).simulate
 >>> data = evaluate_impulses(run(plan_impulses(0.5, 8), black_box))
 >>> bool(np.allclose(data["h1"], 2 * np.exp(-data["t"]), rtol=1e-3))

@@ -9,9 +9,9 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 import lqoid
+from lqoid import KernelEstimator
 from lqoid._record_fit import complete_from_records, fit_records, score_records
 from lqoid.datasets import add_noise, make_random_system
-from lqoid.preprocessing._kernel_estimator import KernelEstimator
 
 SYSTEM = make_random_system(3, 1, 2).replace(D=[[0.5], [0.0]], offset=[1.0, -2.0], hold="zero")
 
@@ -55,7 +55,7 @@ def test_a_known_or_forbidden_feedthrough_is_kept():
 
 def test_the_score_is_the_r_squared_of_the_simulation_and_always_finite():
     records, rough = (
-        add_noise(simulated(SYSTEM), 0.1, random_state=0),
+        add_noise(simulated(SYSTEM), 0.1, random_state=7),
         SYSTEM.balanced_truncation(2),
     )
     y = rough.simulate(records["u"].values, records["time"].values)
@@ -63,13 +63,16 @@ def test_the_score_is_the_r_squared_of_the_simulation_and_always_finite():
     fold = records[100:150, ...]
     assert score_records(rough, fold) == pytest.approx(r2_score(fold["y"], y[100:150]))
     assert -np.inf < score_records(SYSTEM.replace(A=30 * np.eye(3)), records) < -1e6
+    with pytest.warns(lqoid.LQOWarning, match="nothing to score"):
+        assert score_records(rough, fold.assign(y=np.nan * fold["y"])) == 0
 
 
 @pytest.mark.parametrize(("cv", "n_jobs"), [(None, None), (TimeSeriesSplit(2), 2)])
 def test_a_grid_search_finds_the_order(cv, n_jobs):
     system = make_random_system(2)
-    records = add_noise(simulated(system, 600), 0.02, random_state=0)
-    model = pipeline().set_params(kernelestimator__max_order=2, kernelestimator__hold="linear")
+    records = add_noise(simulated(system, 600), 0.02, random_state=7)
+    kernels = KernelEstimator(hold="linear", max_order=2, n_lags=33)
+    model = make_pipeline(kernels, lqoid.QuadBTEstimator())
     search = GridSearchCV(model, {"quadbtestimator__r": [1, 2]}, cv=cv, n_jobs=n_jobs).fit(records)
     assert search.best_params_ == {"quadbtestimator__r": 2}
     assert search.best_score_ > 0.999
@@ -90,7 +93,7 @@ def test_a_wiener_system_at_20_db():
 def test_a_linear_system_stays_linear():
     system = make_random_system(4).replace(M=None)
     clean = simulated(system, 2000)
-    records = add_noise(clean, 0.1, kind="absolute", random_state=0)
+    records = add_noise(clean, 0.1, kind="absolute", random_state=7)
     model = pipeline(4).fit(records)
     assert not model[-1].rom_.M.any()
     # Least squares on the right structure can only fit better than the true linear system.

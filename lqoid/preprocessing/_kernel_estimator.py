@@ -72,7 +72,7 @@ class KernelEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=Non
     Examples
     --------
     >>> import numpy as np
-    >>> from lqoid.data._records import from_records
+    >>> from lqoid import KernelEstimator, LQOSystem, from_records
     >>> system = LQOSystem([[-2.0]], [1.0], [3.0], [[0.5]])
     >>> t = 0.1 * np.arange(500)
     >>> u = np.random.default_rng(0).standard_normal(500)

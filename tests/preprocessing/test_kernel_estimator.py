@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from lqoid import LQODataset, LQOSystem, LQOWarning, from_records
+from lqoid import KernelEstimator, LQODataset, LQOSystem, LQOWarning, from_records
 from lqoid.datasets import make_random_system
-from lqoid.preprocessing._kernel_estimator import KernelEstimator
 
 T = 0.1 * np.arange(400)
 NOISE = np.random.default_rng(0).standard_normal((400, 2))

@@ -37,8 +37,8 @@ def of_input(records: Sequence[Record], fit: Fit) -> list[str]:
         cause = f"its power lies at only about {max(tones, 1):.0f} frequencies"
     elif (changes := _count_changes(records, fit.problem)) < 4.5:
         cause = f"it changes only about {changes:.0f} time(s), as a step or an impulse does"
-    elif missing > 0.4:
-        return [f"{missing:.0%} of the input samples are missing, so the kernels are uncertain."]
+    elif missing > 0.2:
+        return [f"{missing:.0%} of the input samples are missing, so the kernels may be biased."]
     else:
         return []
     return [f"The input is too poor to identify the kernels from: {cause}. {_ADVICE}"]
@@ -97,10 +97,11 @@ def of_explanation(fit: Fit) -> list[str]:
             "Check that u and y belong together and are aligned in time."
         )
     time_constant = -1 / np.linalg.eigvals(fit.model.cascade.A).real.max()
-    if time_constant > 2 * fit.problem.duration and not is_exact(fit):
+    duration = fit.problem.duration * fit.problem.n_records
+    if time_constant > 2 * duration and not is_exact(fit):
         doubts.append(
             f"The slowest time constant, {time_constant * fit.problem.dt:.3g} s, exceeds the "
-            f"longest record, {fit.problem.duration * fit.problem.dt:.3g} s, and is uncertain. "
+            f"length of the records, {duration * fit.problem.dt:.3g} s, and is uncertain. "
             "The output may drift, or the system may not be stable."
         )
     return doubts

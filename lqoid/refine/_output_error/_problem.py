@@ -71,7 +71,7 @@ class Problem:
             step = next((s for s in by_step if abs(s * self.dt - dt) < 1e-6 * dt), dt / self.dt)
             by_step.setdefault(step, []).append((self.input_scaling(u), self.output_scaling(y)))
         tracks = [Track(alike, step) for step, alike in by_step.items()]
-        self.gap_variances = np.concatenate([track.gap_variances() for track in tracks])
+        self.gap_variances = np.concatenate([track.gap_variances for track in tracks])
         self._use([(t, np.flatnonzero(~np.isnan(t.outputs).all(axis=1))) for t in tracks])
 
     def _use(self, selection: list[tuple[Track, np.ndarray]]) -> None:

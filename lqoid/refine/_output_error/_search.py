@@ -163,7 +163,9 @@ class Search:
         if fit.model.form.start != "rest":
             fit = choose([self._reformed(fit, start="rest"), fit])
         if fit.model.form.quadratic:
-            fit = choose([self._reformed(fit, quadratic=False), fit])
+            # The ridge already shrinks a weak M, so it need only be clearly beyond chance.
+            linear = self._reformed(fit, quadratic=False)
+            fit = fit if advantage(fit, linear, price=2.5) > 6 * CLEAR else linear
         # The two go together: with a linear output, the wrong hold acts just as a D does.
         own = (fit.model.form.hold, fit.model.form.feedthrough)
         return choose(

@@ -25,25 +25,33 @@ def is_exact(fit: Fit) -> bool:
     return bool(fit.noise.max() < EXACT)
 
 
-def criterion(fit: Fit, redundancy: float = 1.0, variances: np.ndarray | None = None) -> float:
-    """Give the criterion if `redundancy` samples count as one, by default on the plain residual."""
+def criterion(
+    fit: Fit,
+    redundancy: float = 1.0,
+    variances: np.ndarray | None = None,
+    price: float | None = None,
+) -> float:
+    """Give the criterion if `redundancy` samples count as one, by default on the plain residual.
+
+    `price` is the penalty for a parameter, in place of the logarithm of the number of samples.
+    """
     counts = fit.problem.counts
     variances = fit.errors / counts if variances is None else variances
     misfit = counts @ np.log(variances + EXACT) + fit.fill_cost
     # Without this correction for few samples, a model with a parameter for each would win.
     crowding = counts.sum() / max(counts.sum() - fit.freedom - 1, 1e-3)
-    price = np.log(max(counts.sum() / redundancy, 8)) * crowding
-    return float(misfit / redundancy + fit.freedom * price)
+    price = price or np.log(max(counts.sum() / redundancy, 8))
+    return float(misfit / redundancy + fit.freedom * price * crowding)
 
 
-def advantage(challenger: Fit, holder: Fit) -> float:
+def advantage(challenger: Fit, holder: Fit, price: float | None = None) -> float:
     """Tell by how much the challenger's criterion is surely better."""
     ours, theirs = _Noise.of(challenger), _Noise.of(holder)
     noise = ours if challenger.misfit < holder.misfit else theirs
     margins = (
-        criterion(holder, noise.peak) - criterion(challenger, noise.peak),
-        criterion(holder, noise.burstiness, theirs.innovations)
-        - criterion(challenger, noise.burstiness, ours.innovations),
+        criterion(holder, noise.peak, price=price) - criterion(challenger, noise.peak, price=price),
+        criterion(holder, noise.burstiness, theirs.innovations, price)
+        - criterion(challenger, noise.burstiness, ours.innovations, price),
     )
     return max(margins) if challenger.freedom > holder.freedom + 0.5 else sum(margins) / 2
 

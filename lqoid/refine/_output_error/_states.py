@@ -69,6 +69,7 @@ class Track:
         self.record = np.repeat(np.arange(len(records)), counts)
         self.position = np.arange(counts.sum()) - self.first[self.record]
         self.longest = int(counts.max())
+        self.gap_variances = self._predict_gaps()
 
     def inputs(self, fills: np.ndarray) -> np.ndarray:
         """Give the inputs (blocks, BLOCK * m), with `fills` added to the interpolated ones."""
@@ -78,8 +79,11 @@ class Track:
         inputs.reshape(-1)[self.gaps] += fills
         return inputs
 
-    def gap_variances(self) -> np.ndarray:
-        """Estimate how far off each interpolated input is, by interpolating the known ones."""
+    def _predict_gaps(self) -> np.ndarray:
+        """Scale each interpolated input as suits the known ones, and give its error variance.
+
+        The neighbours of a white input, for one, say nothing about it.
+        """
         u = self._inputs.reshape(-1, self.n_inputs).copy()
         u.reshape(-1)[self.gaps] = np.nan
         rows, channels = np.divmod(self.gaps, self.n_inputs)
@@ -90,9 +94,14 @@ class Track:
             after = np.searchsorted(known, rows[own])
             reaches = (known[after] - known[after - 1]) // 2
             for reach in np.unique(reaches):
-                errors = signal[reach:-reach] - (signal[: -2 * reach] + signal[2 * reach :]) / 2
-                if np.isfinite(errors).sum() > 10:
-                    variances[own[reaches == reach]] = np.nanmean(errors**2) + 1e-12
+                between = (signal[: -2 * reach] + signal[2 * reach :]) / 2
+                pairs = np.column_stack([between, signal[reach:-reach]])
+                between, actual = pairs[~np.isnan(pairs).any(axis=1)].T
+                if len(actual) > 10:
+                    alike = own[reaches == reach]
+                    slope = np.clip(between @ actual / (between @ between + 1e-300), 0, 1)
+                    self._inputs.reshape(-1)[self.gaps[alike]] *= slope
+                    variances[alike] = np.mean((actual - slope * between) ** 2) + 1e-12
         return variances
 
     def states(
