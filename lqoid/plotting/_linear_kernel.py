@@ -20,7 +20,7 @@ class LinearKernelDisplay:
     """Samples of `h1` as dots, and the model as a line.
 
     Real values give the impulse response above its error. Complex values give a Bode plot: the
-    magnitude, with that of the error, above the phase.
+    magnitude, with that of the error for a single channel, above the phase.
 
     Parameters
     ----------
@@ -101,7 +101,7 @@ class LinearKernelDisplay:
         for k, (measured, curve) in enumerate(zip(self.measured.T, curves.T, strict=True)):
             error = self.modelled[:, k] - measured
             colors = (DATA_COLOR, "C0", ERROR_COLOR) if count == 1 else (f"C{k}",) * 3
-            dots = {"linestyle": "", "marker": ".", "markersize": 4, "color": colors[0]}
+            dots = {"linestyle": "", "marker": ".", "color": colors[0], "alpha": 0.45}
             line = {"linewidth": 1.1, "color": colors[1]}
             thin = {"linewidth": 0.7, "marker": ".", "markersize": 1.5, "color": colors[2]}
             name = self.names[k] if self.names else f"channel {k}"
@@ -110,8 +110,8 @@ class LinearKernelDisplay:
             top.plot(self.points, shown(measured), label=data_label, **dots)
             top.plot(fine, shown(curve), label=model_label, **line)
             if is_bode:
-                label = "error" if count == 1 else None
-                top.plot(self.points, _magnitude(error), label=label, alpha=0.5, **thin)
+                if count == 1:  # the errors of several channels would bury the data
+                    top.plot(self.points, _magnitude(error), label="error", alpha=0.6, **thin)
                 phase = np.unwrap(np.angle(curve, deg=True), period=360)
                 bottom.plot(self.points, _phase_near(measured, self.points, phase, fine), **dots)
                 bottom.plot(fine, phase, **line)
@@ -126,7 +126,7 @@ class LinearKernelDisplay:
         top.set(title=self.title, ylabel="magnitude" if is_bode else "impulse response")
         bottom.set_xlabel(f"{'frequency' if is_bode else 'time'} [{self.units}]")
         bottom.set_ylabel("phase [deg]" if is_bode else "model - data")
-        key = "dots: data, lines: model" + ", faint: error" * is_bode if count > 1 else None
+        key = "dots: data, lines: model" if count > 1 else None
         add_legend(top, title=key, title_fontsize="small", ncols=3 if count == 1 else 2)
         self.ax_, self.figure_ = axes, top.figure
         return self
@@ -156,7 +156,7 @@ def compare_h1(pair: Comparison, output: Any = None, input: Any = None) -> Linea
         title += f": the {len(shown)} largest of {len(channels)} channels"
     elif len(shown) == 1 and len(outputs) * len(inputs) > 1:
         title += f": {names[0]}"
-    index = (0, slice(None), *zip(*shown, strict=True))
+    index: tuple[Any, ...] = (0, slice(None), *zip(*shown, strict=True))
     values = curve[index].T
     return LinearKernelDisplay(
         points / pair.scale,

@@ -150,6 +150,7 @@ class PredictionDisplay:
             panel.plot(time[shown], values[shown], **style, **dots)
         top.set(title=f"{self.title}: RMS error {_rms(error):.3g}", ylabel=self.name)
         bottom.set(xlabel=f"time [{units}]", ylabel="model - data")
+        top.margins(y=0.18)  # room for the legend
         add_legend(top, loc="upper right", ncols=2)
         self.ax_, self.figure_ = axes, top.figure
         return self

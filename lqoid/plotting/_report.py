@@ -8,10 +8,10 @@ from lqoid.data._dataset import wrap
 from lqoid.data._layout import has_records, kernel_names
 from lqoid.plotting._canvas import literal, new_figure
 from lqoid.plotting._comparison import Comparison
-from lqoid.plotting._linear_kernel import compare_h1
+from lqoid.plotting._linear_kernel import LinearKernelDisplay, compare_h1
 from lqoid.plotting._model import HankelSingularValuesDisplay, PolesDisplay
 from lqoid.plotting._prediction import PredictionDisplay
-from lqoid.plotting._quadratic_kernel import compare_h2
+from lqoid.plotting._quadratic_kernel import QuadraticKernelDisplay, compare_h2
 
 _MOST_OUTPUTS = 3
 _WIDTH, _LINE_HEIGHT, _LINE_LENGTH = 10.0, 0.19, 115
@@ -47,12 +47,14 @@ def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
     data = wrap(reaching_last_step(estimator, data))
     n_predictions = min(system.n_outputs, _MOST_OUTPUTS) if has_records(data) else 0
     pair = Comparison.of(system, data, units) if kernel_names(data) or not n_predictions else None
-    kernels = [
-        compare_h1(pair) if kernel.order == 1 else compare_h2(pair)
-        for pair in ([pair] if pair else [])
-        for kernel in pair.samples.kernels
-    ]
+    kernels: list[LinearKernelDisplay | QuadraticKernelDisplay] = []
+    if pair and pair.samples.kernel(1):
+        kernels.append(compare_h1(pair))
+    if pair and pair.samples.kernel(2):
+        kernels.append(compare_h2(pair))
     lines = _describe(last, data)
+    if n_predictions and kernels:
+        lines.append("The kernels' data are estimates from the training records, not measurements.")
 
     heights = [_LINE_HEIGHT * (len(lines) + 1), *[3.3] * (n_predictions + len(kernels)), 2.7]
     figure = new_figure(_WIDTH, sum(heights))
@@ -64,8 +66,6 @@ def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
             system, data, output=label, units=units, ax=row.add_subplot()
         )
     for display, row in zip(kernels, rows[n_predictions:], strict=True):
-        if n_predictions and hasattr(display, "title"):
-            display.title += " (data: estimated from the records)"
         display.plot(row.add_subplot())
     left, right = bottom.subplots(1, 2)
     if last is not system or system.is_stable:

@@ -92,5 +92,5 @@ def set_signed_log(axis: Any, smallest: float, largest: float) -> None:
     first = np.ceil(np.log10(smallest) + 0.15 * decades)
     ticks = 10 ** np.arange(first, np.log10(largest), np.ceil(decades / 3))
     ticker = require("matplotlib.ticker", "plot", "Plotting")
-    axis.set_major_locator(ticker.FixedLocator(np.r_[-ticks[::-1], ticks]))
+    axis.set_major_locator(ticker.FixedLocator(np.r_[-ticks[::-1], 0, ticks]))
     axis.set_minor_locator(ticker.NullLocator())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,10 @@ class GridSearchDisplay:
     --------
     >>> import lqoid
     >>> from sklearn.model_selection import GridSearchCV
-    >>> data = lqoid.sample_frequency(lqoid.datasets.make_random_system(2), np.logspace(-1, 1, 30))
-    >>> search = GridSearchCV(lqoid.QuadBTEstimator(), {"r": [1, 2]}, cv=2).fit(data)
+    >>> data = lqoid.sample_frequency(lqoid.datasets.make_random_system(2), np.logspace(-1, 1, 40))
+    >>> search = GridSearchCV(lqoid.QuadBTEstimator(), {"n_nodes": [6, 8]}, cv=2).fit(data)
     >>> GridSearchDisplay.from_estimator(search).x_values
-    [1, 2]
+    [6, 8]
     """
 
     def __init__(
@@ -115,12 +116,13 @@ class GridSearchDisplay:
             floor = np.finfo(float).eps * self.perfect or heights[heights > 0].min(initial=1) / 10
             heights = np.maximum(heights, floor)
             ax.set_yscale("log")
-        for value, line in zip(self.by_values, heights, strict=True):
+        # Hollow markers of several shapes keep lines that coincide from hiding each other.
+        for value, line, marker in zip(self.by_values, heights, cycle("osv^D"), strict=False):
             name = literal(f"{_short(self.by)} = {value}") if self.by else None
-            ax.plot(places, line, "o-", markersize=4, label=name)
+            ax.plot(places, line, marker=marker, fillstyle="none", linewidth=1, label=name)
         if not np.isnan(self.scores).all():
             row, column = np.unravel_index(np.nanargmax(self.scores), self.scores.shape)
-            star = {"markersize": 15, "fillstyle": "none", "label": "best"}
+            star = {"markersize": 20, "fillstyle": "none", "label": "best"}
             ax.plot(places[column], heights[row, column], "k*", **star)
             add_legend(ax)
         if numeric and places[0] > 0 and places[-1] > 100 * places[0]:
@@ -167,6 +169,6 @@ def _levels(candidates: Sequence[dict[str, Any]], name: str | None) -> tuple[lis
     """Give a parameter's distinct values, numbers first, and each candidate's place among them."""
     values = [candidate.get(name, "default") if name else None for candidate in candidates]
     # Arrays and estimators cannot be compared or hashed, but their texts can.
-    distinct = {str(value): value for value in values}
+    distinct: dict[str, Any] = {str(value): value for value in values}
     keys = sorted(distinct, key=lambda k: distinct[k] if _is_number(distinct[k]) else np.inf)
     return [distinct[key] for key in keys], [keys.index(str(value)) for value in values]
