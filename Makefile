@@ -1,0 +1,57 @@
+# Every target does its own set-up, in the virtual environment $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# The tests run side by side, so more BLAS threads would only fight over the cores.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+# What runs with the core dependencies alone, and leans most on scikit-learn and xarray.
+CORE_TESTS ?= tests --ignore=tests/test_docs.py --ignore=tests/test_examples.py
+
+.PHONY: demo test lint benchmarks test-oldest test-wheel test-installs clean
+
+# Fit a synthetic example, with the core dependencies alone.
+demo: $(VENV)/core.installed
+	@$(BIN)/lqoid demo
+
+test: $(VENV)/test.installed
+	$(ONE_THREAD) MPLBACKEND=agg $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(PYTEST_ARGS)
+
+lint: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# One missed target does not keep the other benchmarks from running.
+benchmarks: $(VENV)/test.installed
+	@status=0; for script in benchmarks/[!_]*.py; do \
+		echo "== $$script"; $(BIN)/python "$$script" || status=1; \
+	done; exit $$status
+
+# Test at the lower bounds in setup.cfg, on the oldest supported Python at hand.
+test-oldest:
+	$(ONE_THREAD) bash .ci/test-oldest $(CORE_TESTS)
+
+# Run the demo from the wheel, outside the checkout.
+test-wheel: $(VENV)/dev.installed
+	bash .ci/test-installs $(BIN)/python wheel
+
+# The same, and from the sdist and from a git URL of the last commit.
+test-installs: $(VENV)/dev.installed
+	bash .ci/test-installs $(BIN)/python wheel sdist git
+
+clean:
+	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10))' || \
+		{ echo "lqoid needs Python 3.10 or later. Name one: make PYTHON=python3.12"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/core.installed: setup.cfg pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(VENV)/%.installed: setup.cfg pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
