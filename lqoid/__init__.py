@@ -1,6 +1,6 @@
 """Identify linear systems with quadratic output from data."""
 
-from lqoid import datasets, exchange, metrics, preprocessing
+from lqoid import datasets, exchange, experiments, metrics, plotting, preprocessing
 from lqoid._version import __version__
 from lqoid._warnings import LQOWarning
 from lqoid.data._constructors import from_time_kernels, from_transfer_functions
@@ -26,11 +26,13 @@ __all__ = [
     "as_dataset",
     "datasets",
     "exchange",
+    "experiments",
     "from_records",
     "from_time_kernels",
     "from_transfer_functions",
     "load_model",
     "metrics",
+    "plotting",
     "preprocessing",
     "quadrature_nodes",
     "read_data",

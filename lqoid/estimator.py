@@ -105,7 +105,11 @@ class QuadBTEstimator(BaseEstimator):
 
     # The data are not metadata, although scikit-learn does not know their names.
     __metadata_request__fit = {"data": metadata_routing.UNUSED}  # noqa: RUF012
-    __metadata_request__score = {"data": metadata_routing.UNUSED}  # noqa: RUF012
+    # Pipeline.score always routes a sample_weight, if only None.
+    __metadata_request__score = {  # noqa: RUF012
+        "data": metadata_routing.UNUSED,
+        "sample_weight": None,
+    }
     __metadata_request__predict = {  # noqa: RUF012
         "u": metadata_routing.UNUSED,
         "t": True,

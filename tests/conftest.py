@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from lqoid import LQOSystem, datasets, metrics
+
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -32,3 +34,30 @@ def outside_file():
         return Path(folder) / name
 
     return find
+
+
+@pytest.fixture(scope="session")
+def iss(outside_file):
+    """The space station's first input and output, with the paper's quadratic output."""
+    return datasets.load_benchmark(
+        outside_file("iss.mat"), inputs=[0], outputs=[0], M="tridiagonal"
+    )
+
+
+@pytest.fixture(scope="session")
+def small():
+    """1/(s+1) + 1/(s^2+0.2s+4) + 3/(s+10), with a quadratic output."""
+    A = [[-1, 0, 0, 0], [0, 0, 1, 0], [0, -4, -0.2, 0], [0, 0, 0, -10]]
+    M = [[1, 0.2, 0, 0.3], [0.2, 2, 0.1, 0], [0, 0.1, 0.5, 0], [0.3, 0, 0, 3]]
+    return LQOSystem(A, [1, 0, 1, 1], [1, 1, 0, 3], M)
+
+
+@pytest.fixture(scope="session")
+def mimo():
+    return datasets.make_random_system(6, 2, 3, random_state=0)
+
+
+@pytest.fixture(scope="session")
+def distance():
+    """The relative H2 error of a fitted estimator."""
+    return lambda system, model: metrics.h2_error(system, model, relative=True)

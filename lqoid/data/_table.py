@@ -1,12 +1,15 @@
 """One kernel variable, read by coordinate, a tile at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import copy
 from itertools import pairwise, product
 
 import numpy as np
 import xarray as xr
 
 from lqoid.data._grids import group, locate
+
+Discard = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _TILE_BYTES = 2**26
 _CHANNEL_AXES = {"output": 2, "input1": 3, "input": 4, "input2": 4}
@@ -55,6 +58,7 @@ class Table:
         self.name = str(variable.name)
         self._variable = variable.variable
         self._conjugate, self._mirror = conjugate, mirror
+        self._discard: Discard | None = None
         self._dims: list[str | None] = [None] * (2 - len(axes)) + list(axes)
         # Divided differences cannot tell close frequencies apart; close times do no harm.
         merge_rtol = 1e-8 if conjugate else 1e-13
@@ -88,7 +92,15 @@ class Table:
         if self._mirror and np.isnan(values).any():
             image = self._with_conjugates(columns, rows).transpose(1, 0, 2, 4, 3)
             values = np.where(np.isnan(values), image, values)
+        if self._discard is not None:
+            values[self._discard(rows, columns, values)] = np.nan
         return values
+
+    def without(self, discard: Discard) -> "Table":
+        """Return this table with the samples missing that ``discard(rows, columns, values)`` marks."""
+        other = copy(self)
+        other._discard = discard
+        return other
 
     def stored(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the samples that are stored at these very coordinates."""

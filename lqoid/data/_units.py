@@ -43,7 +43,8 @@ def frequency_scale(unit: str) -> float:
 
 def seconds(coordinate: xr.DataArray) -> np.ndarray:
     """Return a time coordinate in seconds; dates count from the earliest."""
-    values = np.asarray(coordinate.values)
+    # Dates with a time zone have a pandas dtype, which converts to UTC on request.
+    values = np.asarray(coordinate.data, "M8[ns]" if coordinate.dtype.kind == "M" else None)
     if values.dtype.kind == "M" and values.size:
         values = values - values.min()
     if values.dtype.kind == "m":

@@ -105,7 +105,11 @@ def decompose(
 
     values = factors.values
     round_off = max(1e-13, 10 * samples.precision)
-    if not len(values) or values[0] == 0:
+    # Differences of a constant transfer function are round-off, not zero.
+    level = (
+        np.abs(matrices.h[:, :, :m]).max() / np.sqrt(quadrature.weight_q.max()) if parts == 2 else 0
+    )
+    if not len(values) or values[0] <= 1e-14 * level:
         names = " and ".join(repr(kernel.values.name) for kernel in samples.kernels)
         raise ValueError(f"The samples of {names} show no dynamics: they are constant or zero.")
     rank = min(np.count_nonzero(values > round_off * values[0]), len(factors.inputs), _MAX_ORDER)

@@ -120,7 +120,9 @@ class FrequencyMatrices(DataMatrices):
         """
         n_k, m = self.shape[0], self._m
         if axis == 0:
-            sides = ((self._left, self._phi), (self._right, self._rho))
+            sides = [(self._left, self._phi), (self._right, self._rho)]
+            if self._slopes is not None:
+                sides.append((self._slopes, self._phi**3))
             functions = np.hstack([(G * w[:, None]).reshape(n_k, -1) for G, w in sides]).view(float)
             return rng.standard_normal((count, functions.shape[1])) @ functions.T
         mixture = rng.standard_normal((count, n_k))

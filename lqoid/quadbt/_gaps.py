@@ -32,7 +32,7 @@ def fill_gaps(
         columns = distinct(np.concatenate([quadrature.p, quadrature.q]), samples.rtol)
         slopes = has_derivatives(samples)
     kernels, filled = [], False
-    for kernel in samples.kernels:
+    for kernel in (_without_outliers(samples, given) for given in samples.kernels):
         on_grid = locate(kernel.columns, columns, samples.rtol).min() >= 0
         if samples.domain == "frequency" and kernel.order == 2:
             # One sign of a frequency may be absent although no stored value is NaN.
@@ -47,6 +47,28 @@ def fill_gaps(
     # Between the points of a non-uniform grid nothing is missing: interpolating is the method.
     between = samples.domain == "time" and quadrature.step is None and not samples.nodes
     return replace(samples, kernels=tuple(kernels)), filled and not between
+
+
+def _without_outliers(samples: KernelSamples, kernel: Kernel) -> Kernel:
+    """Count a sample as missing if its deviation is far above the usual, absolute and relative.
+
+    The data matrices have no place for a weight of its own.
+    """
+    if (std := kernel.std) is None:
+        return kernel
+    rows = kernel.rows[spread(len(kernel.rows), 1000)]
+    columns = kernel.columns[spread(len(kernel.columns), 10**6 // len(rows))]
+    probe = (rows, samples.signed(kernel, columns))
+    sizes, deviations = np.abs(kernel.values.at(*probe)), std.at(*probe)
+    usual, signal_to_noise = np.nanmedian(deviations), np.nanmedian(sizes / deviations)
+
+    def is_outlier(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        deviations = std.at(rows, columns)
+        return (deviations > 10 * usual) & (np.abs(values) < 0.1 * signal_to_noise * deviations)
+
+    if not is_outlier(*probe, sizes).any():
+        return kernel
+    return replace(kernel, values=kernel.values.without(is_outlier), has_nan=True)
 
 
 def _fill(

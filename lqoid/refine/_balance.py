@@ -52,10 +52,17 @@ def truncate(system: LQOSystem, r: int) -> LQOSystem:
     return reduced if reduced.is_stable else stabilize(reduced, lambda s: s.n_states).system
 
 
+def _would_interpolate(decomposition: Decomposition, observations: Observations) -> bool:
+    """Tell whether the full rank has parameters enough to fit any samples, noise and all."""
+    parts = 2 if observations.domain == "frequency" else 1
+    n_samples = parts * sum(block.values.size for block in observations.blocks)
+    return decomposition.rank * sum(decomposition.D.shape) > 0.7 * n_samples
+
+
 def recover(decomposition: Decomposition, observations: Observations) -> Reference:
     """Return the stable high-order QuadBT model that fits the samples best."""
     orders = {decomposition.signal_rank}
-    if decomposition.rank <= _CHEAP_ORDER:
+    if decomposition.rank <= _CHEAP_ORDER and not _would_interpolate(decomposition, observations):
         orders.add(decomposition.rank)
     # The last directions may be round-off, whose stray poles spoil the stable part.
     values = decomposition.singular_values

@@ -60,7 +60,7 @@ def _unseen_dynamics(reducer: Reducer, outcome: Outcome) -> list[str]:
     observations, system, doubts = reducer.observations, outcome.model.system, []
     share = sampled_share(system, observations)
     # Clean samples extrapolate well, so they may miss more before it matters.
-    clean = reducer.reference is not None and reducer.noise_level < 1e-4
+    clean = (reducer.noise_level if reducer.reference else outcome.residual) < 1e-4
     if share < (0.5 if clean else 0.75):
         name, unit = ("horizon", "s") if observations.domain == "time" else ("band", "rad/s")
         low, high = sampled_range(observations)

@@ -122,9 +122,9 @@ class PoleRegion:
         return self._narrowest * np.interp(frequencies, self._points, self._gaps)
 
     def suspicion(self, poles: np.ndarray) -> np.ndarray:
-        """Return how much more evidence each pole needs: a narrow peak may be a fluke."""
+        """Return how much more evidence each pole needs: a lone spike may be a fluke."""
         if self._domain == "time":
-            return np.ones(len(poles))
+            return np.clip((poles.real * self._gaps[0]) ** 2 / 2, 1, 10)
         gaps = np.interp(poles.imag, self._points, self._gaps)
         return np.clip(0.15 * gaps / -poles.real, 1, 10)
 

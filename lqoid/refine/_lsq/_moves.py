@@ -21,8 +21,7 @@ def chance_gain(problem: Problem, fit: Fit, size: int = 2) -> float:
         m + sum(side.coefficients.shape[1] for s in fit.solutions for side in s.sides)
     )
     tries = np.log(20 * len(problem.points))
-    inflation = max(term.inflation for term in problem.terms)
-    return float(inflation * (freedom + 2 * np.sqrt(freedom * tries) + 2 * tries))
+    return float(problem.inflation * (freedom + 2 * np.sqrt(freedom * tries) + 2 * tries))
 
 
 def losses(problem: Problem, fit: Fit, groups: list[list[int]]) -> np.ndarray:

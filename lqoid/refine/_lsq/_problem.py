@@ -42,6 +42,11 @@ class Problem:
         self.points = max((np.unique(np.abs(b.columns)) for b in observations.blocks), key=len)
         self.region = PoleRegion(self.domain, self.points, noise)
 
+    @property
+    def inflation(self) -> float:
+        """How much more than even, Gaussian noise the residuals can feign a mode by."""
+        return max(term.inflation for term in self.terms)
+
     def solve(self, modes: Modes, feedthrough: bool) -> Fit:
         """Fit the coefficients for fixed modes."""
         return Fit(modes, feedthrough, tuple(t.solve(modes, feedthrough) for t in self.terms))

@@ -4,6 +4,7 @@ import numpy as np
 
 from lqoid._progress import progress
 from lqoid.data._misfit import Observations
+from lqoid.quadbt._modes import leading_states
 from lqoid.refine._balance import Reference, balanced, truncate
 from lqoid.refine._lsq._modes import Modes, PoleRegion
 from lqoid.refine._lsq._moves import chance_gain, losses, propose, prune, recastings, worth
@@ -13,6 +14,8 @@ from lqoid.refine._lsq._terms import LinearTerm
 from lqoid.system import LQOSystem
 
 _MAX_ROUNDS = 12
+# An uncertainty that calls for a second search.
+_TANGLED = 0.2
 # Below this many states, trying moves one at a time is affordable.
 _SMALL_MODEL = 24
 
@@ -33,28 +36,47 @@ def fit_reference(
     known : the feedthrough, or None to estimate it where the samples show one.
     noise : an upper estimate of the relative noise.
     """
+    first = _search(observations, start, known, noise, max_states, rng, gradually=False)
+    if (first.uncertainty or 0) < _TANGLED:
+        return first
+    # Many stray poles can share the work of a few true ones; growing from one mode avoids that.
+    second = _search(observations, start, known, noise, max_states, rng, gradually=True)
+    return min(first, second, key=lambda found: found.residual + 0.1 * (found.uncertainty or 0))
+
+
+def _search(
+    observations: Observations,
+    start: LQOSystem,
+    known: np.ndarray | None,
+    noise: float,
+    max_states: int,
+    rng: np.random.Generator,
+    gradually: bool,
+) -> Reference:
     problem = Problem(observations, np.zeros_like(start.D) if known is None else known, noise)
-    may_feed_through = (
-        known is None and any(t.order == 1 for t in problem.terms) and problem.domain == "frequency"
-    )
+    shows_feedthrough = problem.domain == "frequency" and any(t.order == 1 for t in problem.terms)
     capacity = min(_capacity(problem, start.n_inputs), max_states)
-    fit = problem.solve(problem.region.confine(Modes.of(start)), may_feed_through)
+    modes = Modes.of(leading_states(start, 2) if gradually else start)
+    fit = problem.solve(problem.region.confine(modes), known is None and shows_feedthrough)
     fit = _shrink(problem, problem.weight_by_noise(fit), capacity)
     for _ in progress(range(_MAX_ROUNDS), "Fitting modes"):
         fit = _settle(problem, fit)
         if fit.modes.n_states + 2 > capacity:
             break
-        threshold = chance_gain(problem, fit)
-        room = min((capacity - fit.modes.n_states) // 2, 10)
+        # A missing mode makes the residual look like uneven noise, so the bar starts low.
+        threshold = chance_gain(problem, fit) / problem.inflation
+        room = min(
+            (capacity - fit.modes.n_states) // 2, 1 + len(fit.modes) // 3 if gradually else 10
+        )
         more = propose(problem, fit, room, 0.7 * threshold, rng)
         if not len(more):
             break
         grown = problem.solve(fit.modes + more, fit.feedthrough)
-        grown = prune(problem, problem.optimize(grown, steps=6, gain=0.2 * threshold))
-        added = max(grown.modes.n_states - fit.modes.n_states, 1) / 2
-        if fit.cost - grown.cost < added * threshold:
+        grown = problem.optimize(grown, steps=6, gain=0.2 * threshold)
+        before, halved = fit.modes.n_states, grown.cost < fit.cost / 2
+        fit = prune(problem, problem.weight_by_noise(grown))
+        if fit.modes.n_states <= before and not halved:
             break
-        fit = grown
     fit = _simplify(problem, _settle(problem, fit))
     if fit.feedthrough:
         fit = _decide_feedthrough(problem, fit)
@@ -136,7 +158,9 @@ def _settle(problem: Problem, fit: Fit) -> Fit:
         fit = problem.optimize(fit, steps=8, gain=0.1 * chance_gain(problem, fit))
         improved = fit.cost < 0.3 * before
         fit = prune(problem, problem.weight_by_noise(fit))
-        if not improved:
+        smaller = _first_better(problem, fit, _truncations(problem, fit, at_gap=True))
+        fit = fit if smaller is None else problem.weight_by_noise(smaller)
+        if not improved and smaller is None:
             break
     return fit
 
@@ -144,21 +168,26 @@ def _settle(problem: Problem, fit: Fit) -> Fit:
 def _simplify(problem: Problem, fit: Fit) -> Fit:
     """Try the changes that pay only once the other poles have moved."""
     for _ in range(8 if fit.modes.n_states <= _SMALL_MODEL or _is_tangled(problem, fit) else 0):
-        price = chance_gain(problem, fit, 1)
         everything = np.arange(len(fit.modes))
         weakest = np.argsort(worth(problem, fit))[: min(2, len(fit.modes) - 1)]
         options = [fit.modes[everything != mode] for mode in weakest] + recastings(fit.modes)[:6]
-        options = _truncations(problem, fit) + options
-        for modes in options:
-            trial = problem.solve(problem.region.confine(modes), fit.feedthrough)
-            trial = problem.optimize(trial, steps=12, gain=0.02 * price, ratio=1e-3)
-            saved = fit.modes.n_states - modes.n_states
-            if trial.cost < fit.cost + (saved * price if saved else -1):
-                fit = trial
-                break
-        else:
+        better = _first_better(problem, fit, _truncations(problem, fit, at_gap=False) + options)
+        if better is None:
             break
+        fit = better
     return fit
+
+
+def _first_better(problem: Problem, fit: Fit, options: list[Modes]) -> Fit | None:
+    """Return the first option that, once optimised, costs less than the states it saves."""
+    price = chance_gain(problem, fit, 1)
+    for modes in options:
+        trial = problem.solve(problem.region.confine(modes), fit.feedthrough)
+        trial = problem.optimize(trial, steps=12, gain=0.02 * price, ratio=1e-3)
+        saved = fit.modes.n_states - modes.n_states
+        if trial.cost < fit.cost + (saved * price if saved else -1):
+            return trial
+    return None
 
 
 def _is_tangled(problem: Problem, fit: Fit) -> bool:
@@ -166,11 +195,19 @@ def _is_tangled(problem: Problem, fit: Fit) -> bool:
     return problem.system(fit).h2_norm() > 1.5 * tamed_system(problem, fit).h2_norm()
 
 
-def _truncations(problem: Problem, fit: Fit) -> list[Modes]:
-    """Return the modes of smaller balanced models, which merge poles that share one job."""
-    system = balanced(tamed_system(problem, fit))[0]
+def _truncations(problem: Problem, fit: Fit, at_gap: bool) -> list[Modes]:
+    """Return the modes of smaller balanced models, which merge poles that share one job.
+
+    The cut is at the widest gap in the Hankel values if there is a clear one, or at fixed shares.
+    """
+    system, values = balanced(tamed_system(problem, fit))
     n = fit.modes.n_states
-    orders = {n // 2, 3 * n // 4, n - 2} if _is_tangled(problem, fit) else {n - 2}
+    if at_gap:
+        values = np.append(values, [1e-16 * values[0]] * (len(values) < n))
+        gaps = values[:-1] / values[1:] if values[0] else np.zeros(0)
+        orders = {int(order) + 1 for order in np.argsort(-gaps)[:2] if gaps[order] > 100}
+    else:
+        orders = {n // 2, 3 * n // 4, n - 2} if _is_tangled(problem, fit) else {n - 2}
     return [Modes.of(truncate(system, r)) for r in sorted(orders) if 0 < r <= system.n_states]
 
 

@@ -143,16 +143,17 @@ class QuadraticTerm:
             return [half.transpose(0, 2, 1, 3).reshape(n1 * m, n2 * m) for half in halves]
 
         quadrants = as_matrices(block.values)
+        precisions = None if block.precision is None else as_matrices(block.precision)
+        # A square table holds each sample twice, so the two are merged and count half.
+        self.symmetric = np.array_equal(block.rows, block.columns[:n2])
+        self.share = 0.5 if self.symmetric else 1.0
+        if self.symmetric:
+            quadrants, precisions = _merge_mirror_images(quadrants, precisions)
         self.values = quadrants[0] if parts == 1 else _real_form(*quadrants)
         self._deviations = [np.ones(n * m) for n in (n1, n2)]
         self._confidence: list[np.ndarray] | None = None
-        if block.precision is not None:
-            self._deviations, self._confidence = _separate(as_matrices(block.precision))
-        self.symmetric = self._confidence is None and np.array_equal(block.rows, block.columns[:n2])
-        # A symmetric table holds each sample twice.
-        self.share = 0.5 if self.symmetric else 1.0
-        if self.symmetric:
-            self.values = (self.values + self.values.T) / 2
+        if precisions is not None:
+            self._deviations, self._confidence = _separate(precisions, self.symmetric)
         present = 1.0 if self._confidence is None else np.mean(self._confidence)
         self.n_samples = self.share * present * self.values.size
         quadrature = (block.row_weights * parts / self.share, block.column_weights[:n2])
@@ -162,7 +163,7 @@ class QuadraticTerm:
         ]
         self.axes = [Axis(domain, x, np.ones(0)) for x in (block.rows, block.columns[:n2])]
         self._set_weights(*h2_weights)
-        self.h2_energy = self.share * self._energy
+        self.h2_energy = self.share * float(np.vdot(self.weighted, self._trusted(self.weighted)))
 
     def _set_weights(self, rows: np.ndarray, columns: np.ndarray) -> None:
         if self.symmetric:
@@ -261,12 +262,30 @@ def _real_form(sums: np.ndarray, differences: np.ndarray) -> np.ndarray:
     return np.block([[plus.real, minus.imag], [plus.imag, -minus.real]])
 
 
-def _separate(precisions: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
+def _merge_mirror_images(
+    quadrants: list[np.ndarray], precisions: list[np.ndarray] | None
+) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
+    """Average each sample with its image, which in the difference quadrant is conjugated."""
+    images = [quadrants[0].T, *(quadrant.conj().T for quadrant in quadrants[1:])]
+    if precisions is None:
+        return [(a + b) / 2 for a, b in zip(quadrants, images, strict=True)], None
+    merged = [
+        (w * a + w.T * b) / np.where(w + w.T > 0, w + w.T, 1)
+        for a, b, w in zip(quadrants, images, precisions, strict=True)
+    ]
+    return merged, [(w + w.T) / 2 for w in precisions]
+
+
+def _separate(
+    precisions: list[np.ndarray], symmetric: bool
+) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
     """Split per-sample precisions into row and column deviations, and a confidence up to 1."""
     logs = np.ma.log(np.stack(precisions)) / -2
     overall = np.ma.median(logs)
     rows = np.ma.filled(np.ma.median(logs, axis=(0, 2)), overall)
     columns = np.ma.filled(np.ma.median(logs - rows[:, None], axis=(0, 1)), 0)
+    if symmetric:
+        rows = columns = (rows + columns) / 2
     # Within a factor of 3 of the product, an exact weight would gain next to nothing.
     excess = np.ma.filled(logs - rows[:, None] - columns - np.log(3), np.inf)
     confidence = list(np.exp(-2 * np.maximum(excess, 0))) if (excess > 0).any() else None
