@@ -2,11 +2,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Compiling every module of every dependency would take longer than the rest of the set-up,
+# so Python compiles those that it uses, once.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --editable
 
 # The tests run side by side, so more BLAS threads would only fight over the cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # What runs with the core dependencies alone, and leans most on scikit-learn and xarray.
-CORE_TESTS ?= tests --ignore=tests/test_docs.py --ignore=tests/test_examples.py
+CORE_TESTS ?= tests/data tests/system tests/test_cli.py tests/test_edge_cases.py \
+	tests/test_estimator.py tests/test_metrics.py tests/test_model_selection.py
 
 .PHONY: demo test lint benchmarks test-oldest test-wheel test-installs clean
 
@@ -18,9 +23,9 @@ test: $(VENV)/test.installed
 	$(ONE_THREAD) MPLBACKEND=agg $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(PYTEST_ARGS)
 
 lint: $(VENV)/dev.installed
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	status=0; for check in "ruff check ." "ruff format --check ." mypy; do \
+		$(BIN)/$$check || status=1; \
+	done; exit $$status
 
 # One missed target does not keep the other benchmarks from running.
 benchmarks: $(VENV)/test.installed
@@ -49,9 +54,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/core.installed: setup.cfg pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(INSTALL) .
 	@touch $@
 
 $(VENV)/%.installed: setup.cfg pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(INSTALL) ".[$*]"
 	@touch $@
