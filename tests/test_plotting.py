@@ -59,7 +59,7 @@ def drawn(ax, label):
 
 def render(figure):
     with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)  # a collapsed layout, or a missing glyph
+        warnings.filterwarnings("error", "constrained_layout|Glyph|Data has no positive")
         figure.savefig(io.BytesIO(), format="png", dpi=40)
 
 

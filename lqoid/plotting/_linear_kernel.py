@@ -136,6 +136,9 @@ class LinearKernelDisplay:
         sizes = np.abs(self.measured[np.abs(self.measured) > 0])
         if len(sizes) and ax.get_ylim()[0] < sizes.min() / 1000:
             ax.set_ylim(sizes.min() / 1000, 3 * ax.dataLim.ymax)
+        for line in ax.lines:
+            if line.get_label() == "error" and not (line.get_ydata() > ax.get_ylim()[0]).any():
+                line.set_label("error (below the axis)")
 
 
 def compare_h1(pair: Comparison, output: Any = None, input: Any = None) -> LinearKernelDisplay:

@@ -148,6 +148,7 @@ class PredictionDisplay:
             alone = gaps[:-2] & gaps[2:] & ~gaps[1:-1]
             dots = {"marker": ".", "markersize": 3, "markevery": alone} if alone.any() else {}
             panel.plot(time[shown], values[shown], **style, **dots)
+        bottom.axhline(0, color="0.85", linewidth=0.8, zorder=0)
         top.set(title=f"{self.title}: RMS error {_rms(error):.3g}", ylabel=self.name)
         bottom.set(xlabel=f"time [{units}]", ylabel="model - data")
         top.margins(y=0.18)  # room for the legend
