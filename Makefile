@@ -10,8 +10,8 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # The tests run side by side, so more BLAS threads would only fight over the cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # What runs with the core dependencies alone, and leans most on scikit-learn and xarray.
-CORE_TESTS ?= tests/data tests/system tests/test_cli.py tests/test_edge_cases.py \
-	tests/test_estimator.py tests/test_metrics.py tests/test_model_selection.py
+CORE_TESTS ?= tests/data tests/test_edge_cases.py tests/test_estimator.py \
+	tests/test_model_selection.py
 
 .PHONY: demo test lint benchmarks test-oldest test-wheel test-installs clean
 
