@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "lqoid"
 
 # A part may import from its own line and from those above it.
 LAYERS = [
-    {"_version", "_warnings", "_optional", "_progress"},
+    {"_version", "_warnings", "_optional", "_progress", "_threads"},
     {"system"},
     {"data"},
     {"quadbt"},
@@ -25,7 +25,7 @@ LAYERS = [
     {"cli", "__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-CORE = {"numpy", "scipy", "sklearn", "xarray"}
+CORE = {"numpy", "scipy", "sklearn", "threadpoolctl", "xarray"}
 EXTRAS = "matplotlib h5py h5netcdf netCDF4 openpyxl skrf dask distributed zarr tqdm control pymor"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
