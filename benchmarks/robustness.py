@@ -1,4 +1,4 @@
-"""Fit 200 synthetic systems at all noise levels and orders, beside intrusive balanced truncation."""
+"""Fit 200 synthetic systems at many noise levels and orders, beside balanced truncation."""
 
 import sys
 import warnings

@@ -6,15 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from lqoid import from_records, sample_frequency, sample_time
-from lqoid.data._storage import save_data
 from lqoid.datasets import add_noise, make_random_system
 
 
 def write_samples(folder: Path) -> None:
     system = make_random_system(4, random_state=0)
     system.save(folder / "true_model.nc")
-    save_data(sample_frequency(system, np.logspace(-1, 1.5, 30)), folder / "frequency_kernels.nc")
-    save_data(sample_time(system, 0.25 * np.arange(25)), folder / "time_kernels.nc")
+    sample_frequency(system, np.logspace(-1, 1.5, 30)).save(folder / "frequency_kernels.nc")
+    sample_time(system, 0.25 * np.arange(25)).save(folder / "time_kernels.nc")
 
     t = 0.1 * np.arange(1500)
     u = 0.5 * np.random.default_rng(0).standard_normal(len(t))

@@ -1,6 +1,7 @@
 """Quadrature-based balanced truncation as a scikit-learn estimator."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from copy import copy
 from typing import Any
 
@@ -14,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from lqoid._progress import showing_progress
 from lqoid._record_fit import complete_from_records, fit_records, score_records
 from lqoid._settings import Settings, check_count
+from lqoid._threads import one_blas_thread
 from lqoid._warnings import warn
 from lqoid.data._dataset import wrap
 from lqoid.data._layout import has_records, kernel_names
@@ -165,7 +167,8 @@ class QuadBTEstimator(BaseEstimator):
         refine = settings.refine
         if records is not None and refine in ("auto", "lsq"):
             refine = "balance"  # only a start for the fit to the records
-        with showing_progress(self.verbose):
+        threads = nullcontext() if settings.solver == "dense" else one_blas_thread()
+        with showing_progress(self.verbose), threads:
             quadrature = choose_quadrature(samples, settings.n_nodes, settings.rule)
             reducer = _decompose_observed(samples, quadrature, settings).refined(refine, settings.r)
             self._truncate(reducer, settings, samples.labels, records, settings.r)
@@ -186,7 +189,7 @@ class QuadBTEstimator(BaseEstimator):
         check_is_fitted(self)
         other, order = copy(self).set_params(r=r), check_count("r", r)
         reducer, settings, labels, records = self._fit_state
-        with showing_progress(self.verbose):
+        with showing_progress(self.verbose), one_blas_thread():
             other._truncate(reducer.for_order(order), settings, labels, records, order)
         return other
 
@@ -238,9 +241,11 @@ class QuadBTEstimator(BaseEstimator):
     def summary(self) -> str:
         """Return a few lines on the model and on what the fit did."""
         check_is_fitted(self)
+        on_records = self._fit_state[-1] is not None
+        source = "records" if on_records else "{} and {} nodes".format(*self.n_nodes_)
         lines = [
             repr(self.rom_),
-            f"nodes: {self.n_nodes_[0]} and {self.n_nodes_[1]}; refinement: {self.refine_}",
+            f"fitted to {source}; refinement: {self.refine_}",
             f"relative residual: {self.residual_:.3g}; noise level: {self.noise_level_:.3g}",
         ]
         if len(self.moved_poles_) or len(self.dropped_poles_):
@@ -263,14 +268,14 @@ class QuadBTEstimator(BaseEstimator):
         if records is not None and reducer.reference and settings.refine in ("auto", "lsq"):
             fit = fit_records(records, reducer.reference.system, r=r, feedthrough=feedthrough)
             rom, values, method, doubts = fit.system, fit.hankel_singular_values, "lsq", fit.doubts
-            residual, noise = fit.residual, fit.noise_level
+            residual, noise = fit.residual, min(fit.noise_level, fit.residual)
         else:
             order = r or reducer.choose_order(settings.tol)
             outcome = reducer.reduce(order, settings.stabilize)
             doubts = list_doubts(reducer, outcome, r)
             rom, moved, dropped = outcome.model.system, outcome.model.moved, outcome.model.dropped
             values, method = reducer.singular_values, outcome.method
-            residual, noise = outcome.residual, reducer.noise_level
+            residual, noise = outcome.residual, min(reducer.noise_level, outcome.residual)
             if records is None:
                 rom = rom.replace(**labels)
             else:
@@ -317,7 +322,7 @@ def _decompose_observed(
             feedthrough=settings.feedthrough,
             solver=settings.solver,
             n_directions=settings.n_directions,
-            n_wanted=120 if settings.r is None else max(3 * settings.r, settings.r + 30),
+            n_wanted=120 if settings.r is None else max(2 * settings.r, settings.r + 30),
             rng=np.random.default_rng(settings.seed),
         )
 

@@ -70,7 +70,6 @@ def test_fit_records_and_predict_others(run):
 
 def test_report(run, tmp_path):
     pytest.importorskip("matplotlib")
-    pytest.importorskip("lqoid.plotting")
     write_transfer_function("h.csv")
     assert run("fit h.csv -r 2 --report report.png")[0] == 0
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")

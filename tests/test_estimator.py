@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -105,7 +107,7 @@ def test_unstable_models_are_kept_only_on_request():
         with pytest.warns(LQOWarning) as caught:
             model = QuadBTEstimator(refine=refine).fit(data)
         assert model.rom_.is_stable
-        assert any("Poor fit" in str(warning.message) for warning in caught)
+        assert any(re.match("Poor fit|The horizon", str(warning.message)) for warning in caught)
         if refine != "auto":
             np.testing.assert_allclose([*model.moved_poles_, *model.dropped_poles_], [0.5])
 
@@ -181,7 +183,7 @@ def test_bad_parameters_are_named_and_lose_nothing(small, name, value):
 
 
 def test_wrong_kinds_of_data():
-    with pytest.raises(TypeError, match="Expected an xarray.Dataset, got ndarray"):
+    with pytest.raises(TypeError, match=r"Expected an xarray\.Dataset, got ndarray"):
         QuadBTEstimator().fit(np.ones((5, 2)))
     with pytest.raises(ValueError, match=r"make_pipeline\(lqoid.KernelEstimator"):
         QuadBTEstimator().fit(lqoid.from_records(np.arange(9.0), np.arange(9.0), dt=1))

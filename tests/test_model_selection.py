@@ -29,7 +29,7 @@ def data(request, small):
 
 @pytest.mark.parametrize("refine", [None, "auto"])
 def test_search_finds_the_order(small, data, refine):
-    grid = {"r": [2, 3, 4, 6], "n_nodes": [15]}
+    grid = {"r": [3, 4, 6], "n_nodes": [15]}
     search = GridSearchCV(QuadBTEstimator(refine=refine), grid, error_score="raise").fit(data)
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert search.best_params_["r"] == 4

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqoid.data._grids import is_long_and_uniform
 from lqoid.data._layout import Domain
 from lqoid.system import LQOSystem
 from lqoid.system._responses import StateResponse
@@ -46,7 +47,18 @@ class KernelEvaluator:
             return self.combine(factor @ self.system.A, self.states(columns))
         if derivative:
             return self.combine(factor, self.state_slopes(columns))
+        if order == 1 and self.domain == "time" and is_long_and_uniform(columns):
+            return self._long_impulse_response(columns)
         values = self.combine(factor, self.states(columns))
         if order == 1 and self.domain == "frequency":
             values += self.system.D[:, None, :]
         return values
+
+    def _long_impulse_response(self, t: np.ndarray) -> np.ndarray:
+        """Write each time as a long plus a short step, so that few states give all samples."""
+        count, step = int(np.sqrt(len(t))), (t[-1] - t[0]) / (len(t) - 1)
+        outputs = StateResponse(self.system.A.T, self.system.C.T).impulse(t[::count])
+        values = self.combine(
+            outputs.transpose(0, 2, 1)[:, :, None], self.states(step * np.arange(count))
+        )
+        return values.reshape(1, -1, *values.shape[2:])[:, : len(t)]

@@ -31,7 +31,7 @@ def take_nodes(data: xr.Dataset, numbers: np.ndarray) -> xr.Dataset:
     owners = _owners(layout, nodes)
     subset = data.isel({dim: np.flatnonzero(kept[owner]) for dim, owner in owners.items()})
     left = {side: given[kept[nearest(nodes, given)]] for side, given in layout.nodes.items()}
-    return with_nodes(subset, layout, left).assign_attrs(fold=1)
+    return with_nodes(subset, layout, left).assign_attrs(lqoid_fold=1)
 
 
 def with_nodes(data: xr.Dataset, layout: Layout, nodes: dict[str, np.ndarray]) -> xr.Dataset:

@@ -61,6 +61,12 @@ def lump_weights(nodes: np.ndarray, weights: np.ndarray, kept: np.ndarray) -> np
     return np.bincount(left, weights - to_right, size) + np.bincount(right, to_right, size)
 
 
+def is_long_and_uniform(grid: np.ndarray) -> bool:
+    """Tell whether a grid has no gaps or jitter, and is long enough for that to save work."""
+    even = np.linspace(grid[0], grid[-1], len(grid))
+    return len(grid) > 1000 and np.abs(grid - even).max() < 1e-15 * grid[-1]
+
+
 def lattice_step(grid: np.ndarray, rtol: float) -> float | None:
     """Return the step of a uniform grid, which may have gaps, or None for any other grid."""
     if len(grid) < 3:

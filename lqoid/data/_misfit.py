@@ -1,7 +1,9 @@
 """How far a model is from kernel samples, weighted as in the H2 norm."""
 
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -41,12 +43,19 @@ class Block:
 
     def energy(self, values: np.ndarray) -> float:
         """Return the weighted sum of squares of an array shaped like the samples."""
-        squares = values.real**2 + values.imag**2 if np.iscomplexobj(values) else values**2
+        if self.precision is None and values[0, 0].size == 1:
+            parts = np.ascontiguousarray(values).reshape(values.shape[:2]).view(float)
+            weights = np.repeat(self.column_weights, parts.size // values.size)
+            return float(self.row_weights @ np.einsum("ij,ij,j->i", parts, parts, weights))
+        squares = np.abs(values) ** 2
         if self.precision is not None:
             squares *= self.precision
-        if squares[0, 0].size > 1:
-            squares = squares.sum(axis=(2, 3, 4))
-        return float(self.row_weights @ squares.reshape(values.shape[:2]) @ self.column_weights)
+        return float(self.row_weights @ squares.sum(axis=(2, 3, 4)) @ self.column_weights)
+
+    @cached_property
+    def size(self) -> float:
+        """The energy of the samples themselves."""
+        return self.energy(self.values)
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,9 @@ class Observations:
         for kernel in samples.kernels:
             rows, columns = kernel.rows, kernel.columns
             if kernel.order == 2:
-                per_point = np.prod(kernel.values.channels) * len(samples.signed(kernel, rows[:1]))
+                per_point = math.prod(kernel.values.channels) * len(
+                    samples.signed(kernel, rows[:1])
+                )
                 points = max(_MAX_OBSERVED_ENTRIES // per_point, 10_000)
                 rows = rows[spread(len(rows), int(np.sqrt(points)))]
                 columns = columns[
@@ -76,6 +87,28 @@ class Observations:
             typical = _typical_std(samples, kernel)
             blocks.append(_read(samples, kernel, rows, columns, weights, typical))
         return cls(samples.domain, tuple(blocks), samples.precision)
+
+    def coarse(self) -> "Observations":
+        """Return every few rows and columns of a large `h2`, enough to tell if a model is exact."""
+        blocks = []
+        for block in self.blocks:
+            stride = len(block.rows) // 300
+            if stride > 1:
+                half = len(block.columns) // (2 if self.domain == "frequency" else 1)
+                rows = np.arange(0, len(block.rows), stride)
+                columns = np.flatnonzero(np.arange(len(block.columns)) % half % stride == 0)
+                part = np.ix_(rows, columns)
+                block = replace(
+                    block,
+                    rows=block.rows[rows],
+                    columns=block.columns[columns],
+                    values=block.values[part],
+                    row_weights=stride * block.row_weights[rows],
+                    column_weights=stride * block.column_weights[columns],
+                    precision=None if block.precision is None else block.precision[part],
+                )
+            blocks.append(block)
+        return replace(self, blocks=tuple(blocks))
 
     def error(self, system: LQOSystem) -> float:
         """Return the norm of the residual over the norm of the samples."""
@@ -90,7 +123,9 @@ def relative_error(samples: KernelSamples, system: LQOSystem) -> float:
 def _stream(samples: KernelSamples) -> Iterator[Block]:
     for kernel in samples.kernels:
         weights, typical = trapezoid_weights(kernel.columns), _typical_std(samples, kernel)
-        step = max(1, _BLOCK_ENTRIES // max(len(kernel.rows) * np.prod(kernel.values.channels), 64))
+        step = max(
+            1, _BLOCK_ENTRIES // max(len(kernel.rows) * math.prod(kernel.values.channels), 64)
+        )
         for start in range(0, len(weights), step):
             part = slice(start, start + step)
             yield _read(samples, kernel, kernel.rows, kernel.columns[part], weights[part], typical)
@@ -139,7 +174,7 @@ def _relative_error(blocks: Iterable[Block], system: LQOSystem, domain: Domain) 
     error = size = 0.0
     with np.errstate(all="ignore"):
         for block in blocks:
-            size += block.energy(block.values)
+            size += block.size
             try:
                 residual = evaluator.table(block.order, block.rows, block.columns)
             except (ValueError, np.linalg.LinAlgError):  # a pole lies on a sample

@@ -303,7 +303,9 @@ def _stack(
     stacked = xr.DataArray(np.concatenate(cubes), dims=("record", "time", channel))
     if channel not in first.dims:
         stacked = stacked.squeeze(channel)
-    coords = {key: c for key, c in first.coords.items() if key == channel or c.dims == (channel,)}
+    coords = {
+        key: c.variable for key, c in first.coords.items() if key == channel or c.dims == (channel,)
+    }
     return stacked.assign_coords(coords).assign_attrs(first.attrs)
 
 

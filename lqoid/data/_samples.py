@@ -84,7 +84,7 @@ def read_samples(data: xr.Dataset) -> KernelSamples:
         nodes=layout.nodes,
         weights=layout.weights,
         labels=_read_labels(data),
-        is_fold=bool(data.attrs.get("fold")),
+        is_fold=bool(data.attrs.get("lqoid_fold")),
     )  # fmt: skip
 
 
@@ -161,7 +161,7 @@ def _check_conjugate_symmetry(table: Table, rows: np.ndarray, columns: np.ndarra
 
 
 def _check_quadrants(table: Table, rows: np.ndarray, columns: np.ndarray) -> None:
-    rows, columns = (x[x > 0][spread(np.count_nonzero(x), 200)] for x in (rows, columns))
+    rows, columns = (x[x > 0][spread(len(x[x > 0]), 200)] for x in (rows, columns))
     if not (len(rows) and len(columns)):
         return
     for sign, quadrant in ((1, "sum (+,+)"), (-1, "difference (+,-)")):

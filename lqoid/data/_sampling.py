@@ -201,7 +201,7 @@ def _sample_system(
     if derivatives and domain == "time":
         factors |= {f"d{name}": factor @ system.A for name, factor in factors.items()}
     names = [prefix + f"h{order}" for order in orders for prefix in ["", "d"][: 1 + derivatives]]
-    tables = {name: np.empty(shapes[ORDERS[name]], dtype) for name in names}
+    tables: dict[str, np.ndarray] = {name: np.empty(shapes[ORDERS[name]], dtype) for name in names}
     # In time both kernels share their columns, and so the costly states.
     passes = [names] if domain == "time" else [[n for n in names if ORDERS[n] == o] for o in orders]
     for shared in passes:

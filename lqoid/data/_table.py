@@ -97,7 +97,7 @@ class Table:
         return values
 
     def without(self, discard: Discard) -> "Table":
-        """Return this table with the samples missing that ``discard(rows, columns, values)`` marks."""
+        """Return this table without the samples that ``discard(rows, columns, values)`` marks."""
         other = copy(self)
         other._discard = discard
         return other

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from lqoid._threads import one_blas_thread
 from lqoid._warnings import warn
 from lqoid.data._constructors import assemble
 from lqoid.data._dataset import LQODataset, wrap
@@ -24,6 +24,7 @@ from lqoid.data._records import (
     segments,
 )
 from lqoid.data._signals import is_dataset_list, is_signal
+from lqoid.preprocessing._base import DatasetStep
 from lqoid.refine import _output_error
 from lqoid.system import LQOSystem
 
@@ -33,7 +34,7 @@ _FEWEST_LAGS, _MOST_LAGS = 65, 257
 _MOST_ENTRIES = 2_000_000
 
 
-class KernelEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class KernelEstimator(DatasetStep):
     """Estimate the kernels `h1` and `h2` from input/output records.
 
     The kernels are expanded in an orthonormal basis of continuous-time filters. The basis grows
@@ -112,9 +113,9 @@ class KernelEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=Non
         records = wrap(X)
         check_records(records)
         parts = segments(records)
-        found = _output_error.identify(
-            parts, hold=self.hold or records.attrs.get("hold"), max_order=int(self.max_order)
-        )
+        hold = self.hold or records.attrs.get("hold")
+        with one_blas_thread():
+            found = _output_error.identify(parts, hold=hold, max_order=int(self.max_order))
         for doubt in found.doubts:
             warn(doubt)
         expansion = LQOSystem(found.A, found.B, found.C, found.M)

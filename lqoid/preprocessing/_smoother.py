@@ -67,7 +67,7 @@ class LowRankSmoother(DatasetStep):
         if is_signal(X):
             return X
         data = wrap(X)
-        return data if data.attrs.get("fold") else self._smooth(data)
+        return data if data.attrs.get("lqoid_fold") else self._smooth(data)
 
     def _smooth(self, data: LQODataset) -> LQODataset:
         layout = read_layout(data)

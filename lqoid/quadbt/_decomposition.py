@@ -112,7 +112,7 @@ def decompose(
     if not len(values) or values[0] <= 1e-14 * level:
         names = " and ".join(repr(kernel.values.name) for kernel in samples.kernels)
         raise ValueError(f"The samples of {names} show no dynamics: they are constant or zero.")
-    rank = min(np.count_nonzero(values > round_off * values[0]), len(factors.inputs), _MAX_ORDER)
+    rank = min(int(np.sum(values > round_off * values[0])), len(factors.inputs), _MAX_ORDER)
     signal_rank = min(rank, _count_above_floor(values))
     scale = values[:rank] ** -0.5
     Y = factors.right[:, :rank] * scale
@@ -179,5 +179,5 @@ def _to_continuous_time(system: LQOSystem, step: float) -> LQOSystem:
         with warnings.catch_warnings():
             # Its accuracy is judged by the fit's residual, like the rest of the model.
             warnings.simplefilter("ignore")
-            A[:size, :size] = linalg.logm(system.A[:size, :size]).real
+            A[:size, :size] = linalg.logm(system.A[:size, :size].copy()).real
     return system.replace(A=A / step)

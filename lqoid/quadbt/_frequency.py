@@ -10,6 +10,7 @@ of the row functions ``G_0 = H1`` and ``G_k``, the parts of ``rho_k H2(i p_k, .)
 sides share a node, the derivative takes the quotient's place.
 """
 
+from copy import copy
 from itertools import product
 
 import numpy as np
@@ -26,6 +27,8 @@ _CLOSED_FORM_ROWS = 24
 
 class FrequencyMatrices(DataMatrices):
     """Data matrices with left nodes ordered by (part, node), columns by (part, node, input)."""
+
+    has_rows_in_memory = True
 
     def __init__(self, samples: KernelSamples, quadrature: Quadrature) -> None:
         p, m, self._rtol = samples.n_outputs, samples.n_inputs, samples.rtol
@@ -106,6 +109,14 @@ class FrequencyMatrices(DataMatrices):
             terms.append((-factor.imag, matrix.imag.copy(), on_left))
         return terms
 
+    def mixed(self, weights: np.ndarray) -> "FrequencyMatrices":
+        result = copy(self)
+        result._left, result._right = _mix(weights.T, self._left), _mix(weights.T, self._right)
+        result._slopes = None if self._slopes is None else _mix(weights.T, self._slopes)
+        result.h = np.tensordot(weights, self.h, (0, 0))
+        result.shape = (weights.shape[1], *self.shape[1:])
+        return result
+
     def _cauchy(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return 1 / difference and 1 / sum of the nodes, then where each is left out as 1 / 0."""
         difference, total = np.subtract.outer(rows, columns), np.add.outer(rows, columns)
@@ -128,8 +139,7 @@ class FrequencyMatrices(DataMatrices):
         mixture = rng.standard_normal((count, n_k))
 
         def mix(functions: np.ndarray) -> np.ndarray:
-            flat = np.ascontiguousarray(functions).reshape(n_k, -1).view(float)
-            return (mixture @ flat).view(complex).reshape(count, -1, m).transpose(2, 0, 1)
+            return _mix(mixture, functions).transpose(2, 0, 1)
 
         # A Loewner matrix keeps its form when the two sides change places.
         left, right = (self._q, self._phi, mix(self._left)), (self._p, self._rho, mix(self._right))
@@ -167,6 +177,12 @@ class FrequencyMatrices(DataMatrices):
             h = (self.h[:, :, column], np.ones((n_j, 1)), True)
             projected[channel::m, column] = _inner_products(terms[channel], [h])[:, 0]
         return gram, projected
+
+
+def _mix(weights: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """Combine complex row functions with real weights, in real arithmetic."""
+    flat = np.ascontiguousarray(functions).reshape(len(functions), -1).view(float)
+    return (weights @ flat).view(complex).reshape(len(weights), *functions.shape[1:])
 
 
 def _inner_products(first: list, second: list) -> np.ndarray:

@@ -30,6 +30,7 @@ class DataMatrices(ABC):
     rotation, constant : in the frequency domain, ``M = H @ rotation - h @ constant``, and the
         feedthrough adds ``D @ constant`` to g. None in the time domain.
     has_fast_products : whether `times` costs far less than reading the blocks.
+    has_rows_in_memory : whether `mixed` is cheap.
     """
 
     shape: tuple[int, int, int]
@@ -39,6 +40,7 @@ class DataMatrices(ABC):
     rotation: sparse.csr_matrix | None = None
     constant: np.ndarray | None = None
     has_fast_products = False
+    has_rows_in_memory = False
 
     @abstractmethod
     def block(self, k: Index, j: Index, i: Index, shifted: bool = False) -> np.ndarray:

@@ -18,7 +18,7 @@ _ACCEPTED_ERROR = 1e-11
 # Data that reach this level by `_MAX_RANK` are compressed; noisier ones are not.
 _LOOSEST_TOLERANCE = 1e-7
 _MAX_RANK = 320
-_FIBRES = 400
+_FIBRES = 360
 
 
 @dataclass(frozen=True)
@@ -61,13 +61,15 @@ class Core(DataMatrices):
 
 def compress(matrices: DataMatrices, rng: np.random.Generator) -> Core | None:
     """Return the core, or None if the data are too noisy to have a small one."""
-    axes: dict[int, _Axis] = {}
-    for position in (2, 0, 1):
+    axes = []
+    for position in range(3):
         axis = _span_axis(matrices, position, rng)
         if axis is None:
             return None
-        axes[position] = axis
-    return Core(matrices, [axes[position] for position in range(3)])
+        if position == 0 and axis.basis is not None and matrices.has_rows_in_memory:
+            matrices, axis = matrices.mixed(axis.basis), _Axis(np.arange(len(axis.indices)))
+        axes.append(axis)
+    return Core(matrices, axes)
 
 
 def _span_axis(matrices: DataMatrices, position: int, rng: np.random.Generator) -> _Axis | None:

@@ -127,7 +127,10 @@ def _randomized(matrices: DataMatrices, n_wanted: int, rng: np.random.Generator)
     basis = rng.standard_normal((matrices.shape[2], width))
     for _ in range(2):
         image = sum(matrices.gram_times(k, j, basis) for k, j in progress(slabs, "Sketching"))
-        basis = thin_qr(np.asarray(image))[0]
+        basis, triangle = thin_qr(np.asarray(image))
+        squares = np.abs(triangle.diagonal())
+        if squares[-1] < 1e-7 * squares[width // 3]:
+            break  # the spectrum falls so fast that a second pass would add nothing
 
     def read(k: Index, j: Index) -> list[np.ndarray]:
         if matrices.rotation is None:
@@ -203,7 +206,7 @@ def _triangularize(
 def thin_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return Q and R of a tall matrix; the recursive QR is several times faster than `qr`."""
     packed, blocks, _ = linalg.lapack.dgeqrt(min(matrix.shape[1], 64), matrix)
-    Q = linalg.lapack.dgemqrt(packed, blocks, np.eye(*matrix.shape, order="F"))[0]
+    Q = linalg.lapack.dgemqrt(packed, blocks, np.eye(len(matrix), len(packed.T), order="F"))[0]
     return Q, np.triu(packed[: matrix.shape[1]])
 
 

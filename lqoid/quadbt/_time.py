@@ -96,9 +96,9 @@ class TimeMatrices(DataMatrices):
         p_steps, q_steps, length = self._lattice()
         spectra = self._spectra(k, False)
         padded = np.zeros((len(k), V.shape[1], length))
-        padded[..., q_steps[j]] = self._correlate(spectra, j, V) * self._phi[j]
-        product = np.einsum("kmf,kcf->mcf", spectra, fft.rfft(padded, workers=-1).conj())
-        columns = fft.irfft(product, length, workers=-1)[..., p_steps] * self._rho
+        padded[..., _as_slice(q_steps[j])] = self._correlate(spectra, j, V) * self._phi[j]
+        product = _sum_of_products(spectra, fft.rfft(padded, workers=-1))
+        columns = fft.irfft(product, length, workers=-1)[..., _as_slice(p_steps)] * self._rho
         return columns.transpose(2, 0, 1).reshape(V.shape)
 
     def mixed(self, weights: np.ndarray) -> "TimeMatrices":
@@ -149,6 +149,22 @@ class TimeMatrices(DataMatrices):
         """Multiply by block Hankel matrices through the FFT; the result is ``(k, column, j)``."""
         p_steps, q_steps, length = self._lattice()
         padded = np.zeros((self._m, V.shape[1], length))
-        padded[..., p_steps] = V.reshape(-1, self._m, V.shape[1]).transpose(1, 2, 0) * self._rho
-        product = np.einsum("kmf,mcf->kcf", spectra, fft.rfft(padded, workers=-1).conj())
-        return fft.irfft(product, length, workers=-1)[..., q_steps[j]] * self._phi[j]
+        padded[..., _as_slice(p_steps)] = (
+            V.reshape(-1, self._m, V.shape[1]).transpose(1, 2, 0) * self._rho
+        )
+        product = _sum_of_products(spectra.transpose(1, 0, 2), fft.rfft(padded, workers=-1))
+        return fft.irfft(product, length, workers=-1)[..., _as_slice(q_steps[j])] * self._phi[j]
+
+
+def _as_slice(steps: Index) -> Index | slice:
+    """Index consecutive steps by a slice, which copies nothing."""
+    return slice(steps[0], steps[-1] + 1) if steps[-1] - steps[0] == len(steps) - 1 else steps
+
+
+def _sum_of_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the sum over s of ``first[s, a, f] * conj(second[s, b, f])``; `second` is spent."""
+    np.conjugate(second, out=second)
+    total = first[0, :, None] * second[0]
+    for x, y in zip(first[1:], second[1:], strict=True):
+        total += x[:, None] * y
+    return total

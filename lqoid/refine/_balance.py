@@ -42,8 +42,9 @@ def balanced(system: LQOSystem, floor: float = 0.0) -> tuple[LQOSystem, np.ndarr
     A, B, C, M, values = balance(system.A, system.B, system.C, system.M)
     if not len(values):
         return system, np.zeros(system.n_states)
-    count = np.count_nonzero(values > floor * values[0])
-    return truncate(system.replace(A=A, B=B, C=C, M=M), count), values[:count]
+    count = int(np.sum(values > floor * values[0]))
+    result = truncate(system.replace(A=A, B=B, C=C, M=M), count)
+    return result, values[: result.n_states]
 
 
 def truncate(system: LQOSystem, r: int) -> LQOSystem:
@@ -67,19 +68,19 @@ def recover(decomposition: Decomposition, observations: Observations) -> Referen
     # The last directions may be round-off, whose stray poles spoil the stable part.
     values = decomposition.singular_values
     orders |= {
-        min(max(orders), np.count_nonzero(values > level * values[0]))
-        for level in (1e-11, 1e-9, 1e-7)
+        min(max(orders), int(np.sum(values > level * values[0]))) for level in (1e-11, 1e-9, 1e-7)
     }
-    best = None
+    best, error = None, observations.coarse().error
     for order in sorted(orders, reverse=True):
         model = decomposition.model(order)
-        stable = stable_part(model) or stabilize(model, observations.error)
-        residual = observations.error(stable.system)
+        stable = stable_part(model) or stabilize(model, error)
+        residual = error(stable.system)
         if best is None or residual < best[0]:
             best = residual, stable
         if residual < 1e-9:
             break
     assert best is not None
     residual, stable = best
+    residual = residual if residual < 1e-9 else observations.error(stable.system)
     floor = max(1e-13, 10 * observations.precision)
     return Reference(*balanced(stable.system, floor), residual, stable.dropped)

@@ -16,6 +16,12 @@ def sampled_range(observations: Observations) -> tuple[float, float]:
     return float(points.min()), float(points.max())
 
 
+def is_narrow_band(observations: Observations) -> bool:
+    """Tell whether the samples span less than a decade of frequencies."""
+    low, high = sampled_range(observations)
+    return observations.domain == "frequency" and high < 10 * low
+
+
 def sampled_share(system: LQOSystem, observations: Observations) -> float:
     """Return the share of a stable model's squared H2 norm that lies in the sampled range."""
     return energy_share(system, observations.domain, *sampled_range(observations))

@@ -21,10 +21,9 @@ def list_doubts(reducer: Reducer, outcome: Outcome, r: int | None) -> list[str]:
     if not system.is_stable:
         pole = system.poles[system.poles.real.argmax()]
         doubts.append(f"The model is unstable, with a pole at {pole:.4g}; set stabilize=True.")
-    doubts += _poor_fit(reducer, outcome)
-    if system.is_stable:
-        doubts += _unseen_dynamics(reducer, outcome)
-    return doubts
+    unseen = _unseen_dynamics(reducer, outcome) if system.is_stable else []
+    poor = _poor_fit(reducer, outcome)
+    return doubts + poor + (unseen if poor or unseen else _unresolved(reducer))
 
 
 def _poor_fit(reducer: Reducer, outcome: Outcome) -> list[str]:
@@ -33,7 +32,9 @@ def _poor_fit(reducer: Reducer, outcome: Outcome) -> list[str]:
     excess = np.sqrt(max(outcome.residual**2 - noise**2, 0))
     if reference is not None and system.n_states < reference.system.n_states:
         # Peaks that fall between the samples hide from the residual.
-        if reference.uncertainty is None or reference.uncertainty < _POOR:
+        shares = reference.hankel_singular_values * np.sum(reference.system.B**2, axis=1)
+        may_matter = shares[system.n_states :].sum() > (_POOR / 10) ** 2 * shares.sum()
+        if may_matter and (reference.uncertainty or 0) < _POOR:
             size = reference.system.h2_norm()
             excess = max(excess, (reference.system - system).h2_norm() / size if size else 0)
         if excess > _POOR:
@@ -48,6 +49,11 @@ def _poor_fit(reducer: Reducer, outcome: Outcome) -> list[str]:
             "too low, the noise high, the grid too coarse to resolve the dynamics, or the system "
             "not of this kind."
         ]
+    return []
+
+
+def _unresolved(reducer: Reducer) -> list[str]:
+    reference = reducer.reference
     if reference is not None and (reference.uncertainty or 0) > _POOR:
         return [
             f"The samples do not resolve the dynamics: models {reference.uncertainty:.0%} apart in "

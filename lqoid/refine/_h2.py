@@ -27,7 +27,7 @@ def reduce_optimally(reference: Reference, r: int) -> LQOSystem:
     if r >= reference.system.n_states:
         return start
     # States far below the truncation error cannot move the optimum.
-    full = truncate(reference.system, np.count_nonzero(values > 1e-4 * values[r]))
+    full = truncate(reference.system, int(np.sum(values > 1e-4 * values[r])))
     T, U = linalg.schur(full.A)
     B, C, M = U.T @ full.B, full.C @ U, U.T @ full.M @ U
     P = _sylvester(T, T, -B @ B.T, "N", "T")
@@ -59,10 +59,10 @@ def reduce_optimally(reference: Reference, r: int) -> LQOSystem:
             break
         W = np.linalg.solve(W.T @ V, W.T)
         Ar, Br, Cr, Mr = W @ T @ V, W @ B, C @ V, V.T @ M @ V
-    # The difference of squares can mislead; the norm of the error system does not.
-    return (
-        min(start, best, key=lambda model: (full - model).h2_norm()) if best is not start else start
-    )
+    if best is start or lowest > 1e-8:
+        return best
+    # So near round-off, a difference of squares can mislead; the error system's norm does not.
+    return min(start, best, key=lambda model: (full - model).h2_norm())
 
 
 def _sylvester(S: np.ndarray, T: np.ndarray, rhs: np.ndarray, op_s: str, op_t: str) -> np.ndarray:

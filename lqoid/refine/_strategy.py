@@ -7,7 +7,7 @@ import numpy as np
 from lqoid.data._misfit import Observations
 from lqoid.quadbt._decomposition import Decomposition
 from lqoid.refine._balance import Reference, recover, truncate
-from lqoid.refine._coverage import sampled_range, sampled_share
+from lqoid.refine._coverage import is_narrow_band, sampled_share
 from lqoid.refine._h2 import reduce_optimally
 from lqoid.refine._lsq import fit_reference, polish
 from lqoid.refine._stability import Stabilized, stabilize
@@ -109,13 +109,12 @@ class Reducer:
         plain = self._plain(r, True)
         exact = outcome.residual**2 < _SCORE_RESOLUTION
         starts = [system, plain.model.system]
-        low, high = sampled_range(self.observations)
         if exact:
             return outcome
         if reference.uncertainty is None:
             if self.method == "lsq":
                 outcome = self._polished(outcome, starts, order, 0)
-        elif self.observations.domain == "frequency" and high < 10 * low:
+        elif is_narrow_band(self.observations):
             # A narrow band says little of the H2 norm, so the best fit within it is the aim.
             outcome = self._polished(outcome, starts, r, 0)
             if self.known is None and not outcome.model.system.D.any():
@@ -155,7 +154,10 @@ class Reducer:
         # Modes far down the list cannot change a model of order r.
         max_states = _MAX_STATES if r is None else min(max(2 * r + 10, 40), max(_MAX_STATES, r))
         order = min(2 * self.decomposition.signal_rank + 4, self.decomposition.rank, max_states)
-        start = self.decomposition.model(order)
+        values = self.decomposition.singular_values
+        # Directions far below the residual hold errors of interpolation, not poles.
+        clear = int(np.sum(values > 0.03 * recovered.residual * values[0]))
+        start = self.decomposition.model(min(order, clear + 4))
         fitted = fit_reference(
             self.observations, start, self.known, recovered.residual, max_states, self._rng()
         )
@@ -177,11 +179,14 @@ class Reducer:
         """Tell whether least squares could improve on a recovered model at this order."""
         if self._is_exact(reference):
             return True
-        if self.decomposition.signal_rank <= 40 or reference.residual > 1e-3:
+        if reference.residual > 1e-3:
             return False
+        # With few modes least squares is cheap, so it runs unless it clearly cannot matter.
+        many = self.decomposition.signal_rank > 40
         if r is None or r >= reference.system.n_states:
-            return reference.residual < 1e-6
-        return reference.residual < 0.5 * self.observations.error(truncate(reference.system, r))
+            return many and reference.residual < 1e-6
+        truncation = self.observations.error(truncate(reference.system, r))
+        return reference.residual < (0.5 if many else 0.05) * truncation
 
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)

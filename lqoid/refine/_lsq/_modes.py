@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from lqoid.data._grids import lattice_step, spread
+from lqoid.data._grids import is_long_and_uniform, lattice_step, spread
 from lqoid.data._layout import Domain
 from lqoid.system import LQOSystem
 
@@ -86,14 +86,22 @@ def responses(
     """
     x = points[:, None]
     if domain == "time":
-        exponents = x * poles
-        # Subnormal numbers would slow every product down.
-        values = np.where(exponents.real > -200, np.exp(exponents), 0)
+        if is_long_and_uniform(points):  # products are far cheaper than exponentials
+            count, step = int(np.sqrt(len(x))), (points[-1] - points[0]) / (len(x) - 1)
+            short = _exp(step * np.arange(count)[:, None] * poles)
+            values = (_exp(x[::count] * poles)[:, None] * short).reshape(-1, len(poles))[: len(x)]
+        else:
+            values = _exp(x * poles)
         return x * values if slope else values
     inverse = 1 / ((poles - 1j * x) * (poles + 1j * x))
     if slope:
         return np.vstack([(poles**2 - x**2) * inverse * inverse, 2 * poles * x * inverse * inverse])
     return np.vstack([-poles * inverse, -x * inverse])
+
+
+def _exp(exponents: np.ndarray) -> np.ndarray:
+    """Flush to zero early: subnormal numbers would slow every product down."""
+    return np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -120)
 
 
 class PoleRegion:

@@ -38,6 +38,9 @@ def losses(problem: Problem, fit: Fit, groups: list[list[int]]) -> np.ndarray:
             if isinstance(term, QuadraticTerm):
                 rise += np.sum((solution.core @ own[-1]) ** 2) - np.sum((lost @ own[-1]) ** 2)
                 rise *= term.share
+                if term.row_noise is not None:
+                    place = np.sum((solution.sides[0].Q @ own[0]) ** 2, axis=1) / len(states)
+                    rise /= max(1, place @ term.row_noise / problem.inflation)
             rises[position] += rise
     return rises
 
@@ -125,12 +128,12 @@ def recastings(modes: Modes) -> list[Modes]:
     No continuous step leads from one form to the other.
     """
     poles, everything, options = modes.poles, np.arange(len(modes)), []
-    for pair in np.flatnonzero((poles.imag > 0) & (poles.imag < -0.3 * poles.real)):
-        rest, direction = modes[everything != pair], modes.directions[pair]
-        spread_out = poles[pair].real * np.array([0.7, 1.4]) + 0j
+    for mode in np.flatnonzero((poles.imag > 0) & (poles.imag < -0.3 * poles.real)):
+        rest, direction = modes[everything != mode], modes.directions[mode]
+        spread_out = poles[mode].real * np.array([0.7, 1.4]) + 0j
         parts = np.array([direction.real + direction.imag, direction.real - direction.imag]) + 0j
         two = Modes.normalized(spread_out, parts)
-        options += [rest + two, rest + Modes.normalized(poles[[pair]].real + 0j, direction[None])]
+        options += [rest + two, rest + Modes.normalized(poles[[mode]].real + 0j, direction[None])]
     real = everything[poles.imag == 0]
     real = real[np.argsort(poles.real[real])]
     for first, second in pairwise(real):

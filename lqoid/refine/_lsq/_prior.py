@@ -14,19 +14,37 @@ from lqoid.system._gramians import Gramians
 
 # The penalised problem for M has n^2 unknowns.
 _MAX_STATES = 40
+_MILD_PRICE = 10.0
 
 
 def tamed_system(problem: Problem, fit: Fit) -> LQOSystem:
     """Return the fit's model under the prior. The weights must be those of the noise."""
     system = problem.system(fit)
-    n = system.n_states
-    if n > _MAX_STATES:
+    if system.n_states > _MAX_STATES:
         return system
     root = Gramians(system.A, system.B, system.C, system.M).controllability_factor()
+
+    def norm(model: LQOSystem) -> float:
+        return float(np.linalg.norm(np.append(model.C @ root, root.T @ model.M @ root)))
+
+    # A firm prior biases the modes that few samples see, so it waits for a sign of hidden energy.
+    mild = _penalized(problem, fit, system, root, _MILD_PRICE)
+    return (
+        mild if norm(mild) > 0.97 * norm(system) else _penalized(problem, fit, system, root, np.inf)
+    )
+
+
+def _penalized(
+    problem: Problem, fit: Fit, system: LQOSystem, root: np.ndarray, price: float
+) -> LQOSystem:
+    """Refit C and M, charging at most `price` for as much energy as the samples hold."""
+    n = system.n_states
     C, M = system.C.copy(), system.M.copy()
     for term, solution in zip(problem.terms, fit.solutions, strict=True):
-        # With the signal at a chi-square of S, a penalty of sqrt(S) biases it by 1 / sqrt(S).
-        strength = np.sqrt(np.linalg.norm(solution.core) / (term.h2_energy or np.inf))
+        # With the signal at a chi-square of S, a price of sqrt(S) biases it by 1 / sqrt(S).
+        strength = np.sqrt(
+            min(float(np.linalg.norm(solution.core)), price) / (term.h2_energy or np.inf)
+        )
         if term.order == 2:
             tamed = _tamed_quadratic(solution, root, strength)
             M[term.output] = M[term.output] if tamed is None else tamed
@@ -39,7 +57,7 @@ def tamed_system(problem: Problem, fit: Fit) -> LQOSystem:
 
 
 def _tamed_quadratic(solution: Solution, root: np.ndarray, strength: float) -> np.ndarray | None:
-    """Minimise ``|N bridge - core|^2 + strength^2 |W N W'|^2`` over ``N = R M R'``; None if idle."""
+    """Minimise ``|N bridge - core|^2 + |strength W N W'|^2`` over ``N = R M R'``, if it pays."""
     R, bridge, n = solution.sides[0].R, solution.bridge, len(root)
     _, gains, V = linalg.svd(linalg.solve_triangular(R, root, trans="T").T, lapack_driver="gesvd")
     penalty, metric = (strength * np.outer(gains, gains)) ** 2, V @ bridge @ bridge.T @ V.T

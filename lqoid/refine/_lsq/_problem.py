@@ -33,7 +33,7 @@ class Problem:
         self._floor = max(1e-12, observations.precision)
         self.terms: list[LinearTerm | QuadraticTerm] = []
         for block in observations.blocks:
-            for output in np.flatnonzero(block.values.any(axis=(0, 1, 3, 4))):
+            for output in np.flatnonzero(block.values.any(axis=(0, 1, 3, 4))).tolist():
                 self.terms.append(
                     LinearTerm(self.domain, block, output, known)
                     if block.order == 1
@@ -86,6 +86,8 @@ class Problem:
             if until is not None and until(fit):
                 break
             hessian, gradient, free, scale = self.linearize(fit)
+            if not free.any():
+                break
             for _ in range(8):
                 step = np.zeros(len(free))
                 step[free] = scale * _solve_damped(hessian, gradient, damping)

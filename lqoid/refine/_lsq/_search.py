@@ -6,6 +6,7 @@ from lqoid._progress import progress
 from lqoid.data._misfit import Observations
 from lqoid.quadbt._modes import leading_states
 from lqoid.refine._balance import Reference, balanced, truncate
+from lqoid.refine._coverage import is_narrow_band
 from lqoid.refine._lsq._modes import Modes, PoleRegion
 from lqoid.refine._lsq._moves import chance_gain, losses, propose, prune, recastings, worth
 from lqoid.refine._lsq._prior import tamed_system
@@ -37,7 +38,7 @@ def fit_reference(
     noise : an upper estimate of the relative noise.
     """
     first = _search(observations, start, known, noise, max_states, rng, gradually=False)
-    if (first.uncertainty or 0) < _TANGLED:
+    if (first.uncertainty or 0) < _TANGLED or is_narrow_band(observations):
         return first
     # Many stray poles can share the work of a few true ones; growing from one mode avoids that.
     second = _search(observations, start, known, noise, max_states, rng, gradually=True)
@@ -230,6 +231,8 @@ def _decide_feedthrough(problem: Problem, fit: Fit) -> Fit:
 def _uncertainty(problem: Problem, fit: Fit, system: LQOSystem, rng: np.random.Generator) -> float:
     """Return the relative H2 distance to models whose poles the noise allows just as well."""
     hessian, _, free, scale = problem.linearize(fit)
+    if not free.any():
+        return 0.0
     variances, axes = np.linalg.eigh(hessian)
     size, distances = system.h2_norm(), []
     for _ in range(3 if fit.modes.n_states > _SMALL_MODEL else 8):

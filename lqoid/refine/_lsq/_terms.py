@@ -84,7 +84,7 @@ class LinearTerm:
         precision = np.ones((n, m)) if block.precision is None else block.precision[0, :, output, 0]
         self.values = np.concatenate([values.real, values.imag][:parts]).ravel()
         self.precision = np.tile(precision.ravel(), parts)
-        self.n_samples = np.count_nonzero(self.precision)
+        self.n_samples = int(np.count_nonzero(self.precision))
         self.has_std, self._parts, self.inflation = block.has_std, parts, 1.0
         quadrature = np.tile(np.repeat(block.row_weights * block.column_weights, m), parts)
         h2_weights = np.sqrt(quadrature * self.precision)
@@ -134,6 +134,7 @@ class QuadraticTerm:
 
     def __init__(self, domain: Domain, block: Block, output: int) -> None:
         self.output, self.has_std, self.inflation = output, block.has_std, 1.0
+        self.row_noise: np.ndarray | None = None
         self._parts = parts = 2 if domain == "frequency" else 1
         n1, n2, m = len(block.rows), len(block.columns) // parts, block.values.shape[-1]
 
@@ -254,6 +255,16 @@ class QuadraticTerm:
         freedom = max(self.n_samples - self.share * solution.core.size, self.n_samples / 4)
         level = self.share * max(level, floor**2 * size) / freedom
         self._set_weights(*((shape * np.sqrt(level)) ** -0.5 for shape in shapes))
+        # Relative noise is no product of two factors: see what each row holds where it counts.
+        errors, powers = (x / shapes[0][:, None] / shapes[1] for x in (errors, powers))
+        if errors.any() and not self.has_std:
+            powers /= powers.mean()
+            covariance = np.vdot(errors, powers) / errors.sum() - 1
+            relative = np.clip(
+                covariance / max(np.vdot(powers, powers) / powers.size - 1, 1e-3), 0, 1
+            )
+            leverage = np.sum(solution.sides[-1].Q ** 2, axis=1)
+            self.row_noise = 1 + relative * (powers @ leverage / leverage.sum() - 1)
 
 
 def _real_form(sums: np.ndarray, differences: np.ndarray) -> np.ndarray:
