@@ -8,6 +8,11 @@ from lqoid.system import LQOSystem
 from lqoid.system._responses import StateResponse
 
 
+def as_table(matrix: np.ndarray, factor: np.ndarray, m: int) -> np.ndarray:
+    """View the product of a row factor and states as a table ``(n1, n2, p, m1, m)``."""
+    return np.moveaxis(matrix.reshape(*factor.shape[:3], -1, m), 3, 1)
+
+
 class KernelEvaluator:
     """Evaluate kernels as the product of a factor for the rows and one for the columns."""
 
@@ -32,11 +37,16 @@ class KernelEvaluator:
         return self.states(rows).transpose(0, 2, 1)[:, None] @ self.system.M
 
     @staticmethod
-    def combine(factor: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return the table ``(n1, n2, p, m1, m)``, without the feedthrough."""
+    def combine(
+        factor: np.ndarray, states: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the table ``(n1, n2, p, m1, m)``, without the feedthrough.
+
+        `out` receives it as the matrix ``(n1 p m1, n2 m)``.
+        """
         n2, n, m = states.shape
-        flat = factor.reshape(-1, n) @ states.transpose(1, 0, 2).reshape(n, n2 * m)
-        return np.moveaxis(flat.reshape(*factor.shape[:3], n2, m), 3, 1)
+        columns = states.transpose(1, 0, 2).reshape(n, n2 * m)
+        return as_table(np.matmul(factor.reshape(-1, n), columns, out=out), factor, m)
 
     def table(
         self, order: int, rows: np.ndarray, columns: np.ndarray, derivative: bool = False

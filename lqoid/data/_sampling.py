@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from lqoid._progress import progress, showing_progress
 from lqoid.data._constructors import assemble
 from lqoid.data._dataset import LQODataset, as_dataset
-from lqoid.data._evaluation import KernelEvaluator
+from lqoid.data._evaluation import KernelEvaluator, as_table
 from lqoid.data._grids import distinct
 from lqoid.data._layout import ORDERS, Domain
 from lqoid.data._memory import require_memory
@@ -201,22 +201,25 @@ def _sample_system(
     if derivatives and domain == "time":
         factors |= {f"d{name}": factor @ system.A for name, factor in factors.items()}
     names = [prefix + f"h{order}" for order in orders for prefix in ["", "d"][: 1 + derivatives]]
-    tables: dict[str, np.ndarray] = {name: np.empty(shapes[ORDERS[name]], dtype) for name in names}
+    matrices = {}
+    for name in names:
+        n1, n2, _, m1, _ = shapes[ORDERS[name]]
+        matrices[name] = np.empty((n1 * p * m1, n2 * m), dtype)
     # In time both kernels share their columns, and so the costly states.
     passes = [names] if domain == "time" else [[n for n in names if ORDERS[n] == o] for o in orders]
     for shared in passes:
         columns = axes[0] if ORDERS[shared[0]] == 1 else axes[2]
-        rows = max(tables[name][:, 0].size for name in shared)
-        step = max(1, _CHUNK_ENTRIES // max(system.n_states * m, rows))
+        step = max(1, _CHUNK_ENTRIES // system.B.size)
         for start in progress(range(0, len(columns), step), "Sampling"):
-            chunk = slice(start, start + step)
-            states = evaluator.states(columns[chunk])
+            points = columns[start : start + step]
+            states = evaluator.states(points)
             for name in shared:
+                out = matrices[name][:, start * m : (start + step) * m]
                 if name in factors:
-                    tables[name][:, chunk] = evaluator.combine(factors[name], states)
+                    evaluator.combine(factors[name], states, out)
                 else:
-                    slopes = evaluator.state_slopes(columns[chunk])
-                    tables[name][:, chunk] = evaluator.combine(factors[name[1:]], slopes)
+                    evaluator.combine(factors[name[1:]], evaluator.state_slopes(points), out)
+    tables = {name: as_table(x, factors[name.lstrip("d")], m) for name, x in matrices.items()}
     if feedthrough:
         tables["h1"] += system.D[:, None, :]
     arrays = {name: t[0, :, :, 0] if ORDERS[name] == 1 else t for name, t in tables.items()}

@@ -29,7 +29,7 @@ class DataMatrices(ABC):
     K : ndarray of shape (p, i, i), or None without h2.
     rotation, constant : in the frequency domain, ``M = H @ rotation - h @ constant``, and the
         feedthrough adds ``D @ constant`` to g. None in the time domain.
-    has_fast_products : whether `times` costs far less than reading the blocks.
+    has_fast_products : whether `products` costs far less than reading the blocks.
     has_rows_in_memory : whether `mixed` is cheap.
     """
 
@@ -59,9 +59,12 @@ class DataMatrices(ABC):
         """Return whole rows of H or M, as a matrix."""
         return self.block(k, j, np.arange(self.shape[2]), shifted).reshape(-1, self.shape[2])
 
-    def times(self, k: Index, j: Index, V: np.ndarray, shifted: bool = False) -> np.ndarray:
-        """Return these rows of ``H @ V`` or ``M @ V``."""
-        return self.rows(k, j, shifted) @ V
+    def products(self, k: Index, j: Index, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return these rows of ``H @ V``, and of ``M @ V`` or ``H @ rotation @ V``."""
+        rows = self.rows(k, j)
+        if self.rotation is None:
+            return rows @ V, self.rows(k, j, True) @ V
+        return rows @ V, rows @ (self.rotation @ V)
 
     def gram_times(self, k: Index, j: Index, V: np.ndarray) -> np.ndarray:
         """Return the share of these rows in ``H' @ H @ V``."""

@@ -19,6 +19,10 @@ _ACCEPTED_ERROR = 1e-11
 _LOOSEST_TOLERANCE = 1e-7
 _MAX_RANK = 320
 _FIBRES = 360
+# Cutting the two row axes short only changes the observability Gramian, by this much; the model
+# stays an exact projection. So beyond these ranks, they are not followed down to round-off.
+_ROW_TOLERANCE = 1e-9
+_AMPLE_RANKS = (64, 140)
 
 
 @dataclass(frozen=True)
@@ -41,8 +45,9 @@ class Core(DataMatrices):
         self.shape = self._tensors[0].shape
         self.rotation, self.h = full.rotation, full.h
         for position, axis in enumerate(axes[:2]):
-            if axis.basis is not None:
-                self.h = np.moveaxis(np.tensordot(axis.basis, self.h, (0, position)), 0, position)
+            if axis.factor is not None:
+                picked = self.h.take(axis.indices, position)
+                self.h = np.moveaxis(np.tensordot(axis.factor, picked, (1, position)), 0, position)
 
     def _compress(self, full: DataMatrices, shifted: bool) -> np.ndarray:
         k, j, i = self._axes
@@ -84,6 +89,8 @@ def _span_axis(matrices: DataMatrices, position: int, rng: np.random.Generator) 
         if profile[0] == 0:
             return whole
         level = _cut_level(profile / profile[0])
+        if position < 2 and len(profile) > _AMPLE_RANKS[position]:
+            level = max(level, min(profile[_AMPLE_RANKS[position]] / profile[0], _ROW_TOLERANCE))
         rank = np.count_nonzero(profile > level * profile[0])
         if level > _LOOSEST_TOLERANCE or rank > 0.9 * size:
             return whole

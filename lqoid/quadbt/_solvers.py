@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -10,6 +11,8 @@ from lqoid._progress import progress
 from lqoid.data._memory import require_memory
 from lqoid.quadbt._matrices import DataMatrices, Index
 from lqoid.quadbt._skeleton import Core, compress
+
+Reader = Callable[[Index, Index], list[np.ndarray]]
 
 SOLVERS = ("auto", "dense", "structured", "randomized")
 
@@ -68,7 +71,9 @@ def _noisy(matrices: DataMatrices, solver: str, n_wanted: int, rng: np.random.Ge
         return _randomized(matrices, n_wanted, rng)
     if solver == "auto" and n_i > 1000 and n_k <= 16:
         return _randomized(matrices, n_wanted, rng)
-    return _from_gram(matrices, *_streamed_gram(matrices))
+    return _from_gram(
+        matrices, *_inner_products(matrices.slabs(n_i), partial(_read_rows, matrices))
+    )
 
 
 def _work(matrices: DataMatrices) -> float:
@@ -104,11 +109,7 @@ def _factors(
 
 def _streamed(matrices: DataMatrices) -> Factors:
     """Reduce H to a triangle slab by slab: exact, in the memory of one slab."""
-
-    def read(k: Index, j: Index) -> list[np.ndarray]:
-        shifted = [] if matrices.rotation is not None else [matrices.rows(k, j, True)]
-        return [matrices.rows(k, j), _inputs(matrices, k, j), *shifted]
-
+    read = partial(_read_rows, matrices)
     triangle, inputs, *shifted = _triangularize(matrices.slabs(matrices.shape[2]), read)
     factor, basis = matrices.column_maps() if isinstance(matrices, Core) else (None, None)
     if factor is not None and basis is not None:
@@ -122,38 +123,45 @@ def _streamed(matrices: DataMatrices) -> Factors:
 
 def _randomized(matrices: DataMatrices, n_wanted: int, rng: np.random.Generator) -> Factors:
     """Find the leading right singular vectors by subspace iteration, then project on them."""
-    width = min(n_wanted + 10, matrices.shape[2])
+    width = min(n_wanted + 4, matrices.shape[2])
     slabs = list(matrices.slabs(width if matrices.has_fast_products else matrices.shape[2]))
-    basis = rng.standard_normal((matrices.shape[2], width))
+    basis = rng.uniform(-1, 1, (width, matrices.shape[2])).T
     for _ in range(2):
         image = sum(matrices.gram_times(k, j, basis) for k, j in progress(slabs, "Sketching"))
         basis, triangle = thin_qr(np.asarray(image))
         squares = np.abs(triangle.diagonal())
-        if squares[-1] < 1e-7 * squares[width // 3]:
+        if squares[-1] < 1e-3 * squares[width // 2]:
             break  # the spectrum falls so fast that a second pass would add nothing
 
     def read(k: Index, j: Index) -> list[np.ndarray]:
-        if matrices.rotation is None:
-            products = [matrices.times(k, j, basis), matrices.times(k, j, basis, True)]
-        else:
-            both = matrices.times(k, j, np.hstack([basis, matrices.rotation @ basis]))
-            products = np.hsplit(both, 2)
-        return [*products, _inputs(matrices, k, j)]
+        return [*matrices.products(k, j, basis), _inputs(matrices, k, j)]
 
-    triangle, shifted, inputs = _triangularize(slabs, read)
+    # The basis is nearly singular vectors, so H maps it to nearly orthogonal columns, as a rule.
+    gram, *others = _inner_products(slabs, read)
+    sizes = np.sqrt(gram.diagonal())
+    if sizes.all() and np.linalg.cond(gram / sizes / sizes[:, None]) < 1e4:
+        triangle = linalg.cholesky(gram)
+        shifted, inputs = (linalg.solve_triangular(triangle, x, trans="T") for x in others)
+    else:
+        triangle, shifted, inputs = _triangularize(slabs, read)
     left, values, right = svd(triangle)
     return Factors(values, basis @ right.T, left.T @ shifted @ right.T, left.T @ inputs)
 
 
-def _streamed_gram(matrices: DataMatrices) -> list[np.ndarray]:
-    """Return ``H'H``, ``H'h`` and, in the time domain, ``H'M``."""
+def _inner_products(slabs: Iterable[tuple[Index, Index]], read: Reader) -> list[np.ndarray]:
+    """Return ``X'X``, then ``X'`` times the other matrices that `read` gives with X."""
     totals: list[np.ndarray] = []
-    for k, j in progress(list(matrices.slabs(matrices.shape[2])), "Multiplying"):
-        rows = matrices.rows(k, j)
-        shifted = [] if matrices.rotation is not None else [matrices.rows(k, j, True)]
-        shares = [rows.T @ other for other in (rows, _inputs(matrices, k, j), *shifted)]
+    for k, j in progress(list(slabs), "Multiplying"):
+        parts = read(k, j)
+        shares = [parts[0].T @ part for part in parts]
         totals = [a + b for a, b in zip(totals, shares, strict=True)] if totals else shares
     return totals
+
+
+def _read_rows(matrices: DataMatrices, k: Index, j: Index) -> list[np.ndarray]:
+    """Return these rows of H, h and, in the time domain, M."""
+    shifted = [] if matrices.rotation is not None else [matrices.rows(k, j, True)]
+    return [matrices.rows(k, j), _inputs(matrices, k, j), *shifted]
 
 
 def _from_gram(
@@ -181,9 +189,7 @@ def _inputs(matrices: DataMatrices, k: Index, j: Index) -> np.ndarray:
     return matrices.h[np.ix_(k, j)].reshape(len(k) * len(j), -1)
 
 
-def _triangularize(
-    slabs: Iterable[tuple[Index, Index]], read: Callable[[Index, Index], list[np.ndarray]]
-) -> list[np.ndarray]:
+def _triangularize(slabs: Iterable[tuple[Index, Index]], read: Reader) -> list[np.ndarray]:
     """Return R of ``X = QR``, then ``Q'`` times the other matrices that `read` gives with X."""
     carried: list[np.ndarray] = []
     for k, j in progress(list(slabs), "Decomposing"):

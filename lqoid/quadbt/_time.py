@@ -84,22 +84,43 @@ class TimeMatrices(DataMatrices):
         k, j = np.arange(self.shape[0]), np.arange(self.shape[1])
         return ((k[start : start + step], j) for start in range(0, len(k), step))
 
-    def times(self, k: Index, j: Index, V: np.ndarray, shifted: bool = False) -> np.ndarray:
+    def products(self, k: Index, j: Index, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.has_fast_products:
-            return super().times(k, j, V, shifted)
-        products = self._correlate(self._spectra(k, shifted), j, V)
-        return products.transpose(0, 2, 1).reshape(-1, V.shape[1])
+            return super().products(k, j, V)
+        p_steps, q_steps, length = self._lattice()
+        spectra = self._spectra(k, False)
+        slopes = None if self._quadrature.by_shift else self._spectra(k, True)
+        rows = _as_slice(q_steps[j])
+        plain, shifted = np.empty((2, V.shape[1], len(k), len(j)))
+        for part in _few_columns(V.shape[1], length * len(k)):
+            vectors = _transform(self._by_input(V[:, part]), p_steps, length)
+            sums = _correlate(spectra.transpose(1, 0, 2), vectors, length)
+            later = (
+                sums[..., 1:]
+                if slopes is None
+                else _correlate(slopes.transpose(1, 0, 2), vectors, length)
+            )
+            plain[part], shifted[part] = (
+                sums[..., rows] * self._phi[j],
+                later[..., rows] * self._phi[j],
+            )
+        return plain.reshape(V.shape[1], -1).T, shifted.reshape(V.shape[1], -1).T
 
     def gram_times(self, k: Index, j: Index, V: np.ndarray) -> np.ndarray:
         if not self.has_fast_products:
             return super().gram_times(k, j, V)
         p_steps, q_steps, length = self._lattice()
         spectra = self._spectra(k, False)
-        padded = np.zeros((len(k), V.shape[1], length))
-        padded[..., _as_slice(q_steps[j])] = self._correlate(spectra, j, V) * self._phi[j]
-        product = _sum_of_products(spectra, fft.rfft(padded, workers=-1))
-        columns = fft.irfft(product, length, workers=-1)[..., _as_slice(p_steps)] * self._rho
-        return columns.transpose(2, 0, 1).reshape(V.shape)
+        result = np.empty((V.shape[1], len(p_steps), self._m))
+        for part in _few_columns(V.shape[1], length * len(k)):
+            vectors = _transform(self._by_input(V[:, part]), p_steps, length)
+            sums = _correlate(spectra.transpose(1, 0, 2), vectors, length)
+            images = _transform(
+                sums[..., _as_slice(q_steps[j])] * self._phi[j] ** 2, q_steps[j], length
+            )
+            sums = _correlate(spectra, images, length)
+            result[part] = (sums[..., _as_slice(p_steps)] * self._rho).transpose(0, 2, 1)
+        return result.reshape(V.shape[1], -1).T
 
     def mixed(self, weights: np.ndarray) -> "TimeMatrices":
         times, everything = self._quadrature.times(), np.arange(self.shape[0])
@@ -136,24 +157,24 @@ class TimeMatrices(DataMatrices):
         """Return the nodes in steps from the first of each side, and a length for the FFT."""
         p, q, step = self._quadrature.p, self._quadrature.q, self._quadrature.step
         p_steps, q_steps = (np.round((x - x[0]) / step).astype(np.intp) for x in (p, q))
-        return p_steps, q_steps, fft.next_fast_len(int(p_steps[-1] + q_steps[-1]) + 1, real=True)
+        return p_steps, q_steps, fft.next_fast_len(int(p_steps[-1] + q_steps[-1]) + 2, real=True)
 
     def _spectra(self, k: Index, shifted: bool) -> np.ndarray:
         p_steps, q_steps, length = self._lattice()
         quadrature = self._quadrature
-        offsets = np.arange(p_steps[-1] + q_steps[-1] + 1) * quadrature.step
+        offsets = np.arange(p_steps[-1] + q_steps[-1] + 1 + quadrature.by_shift) * quadrature.step
         functions = self._functions(k, quadrature.p[0] + quadrature.q[0] + offsets, shifted)
         return fft.rfft(functions.transpose(0, 2, 1), length)
 
-    def _correlate(self, spectra: np.ndarray, j: Index, V: np.ndarray) -> np.ndarray:
-        """Multiply by block Hankel matrices through the FFT; the result is ``(k, column, j)``."""
-        p_steps, q_steps, length = self._lattice()
-        padded = np.zeros((self._m, V.shape[1], length))
-        padded[..., _as_slice(p_steps)] = (
-            V.reshape(-1, self._m, V.shape[1]).transpose(1, 2, 0) * self._rho
-        )
-        product = _sum_of_products(spectra.transpose(1, 0, 2), fft.rfft(padded, workers=-1))
-        return fft.irfft(product, length, workers=-1)[..., _as_slice(q_steps[j])] * self._phi[j]
+    def _by_input(self, V: np.ndarray) -> np.ndarray:
+        """Weight the columns of V and lay them out as ``(column, input, node)``."""
+        return V.T.reshape(V.shape[1], -1, self._m).transpose(0, 2, 1) * self._rho
+
+
+def _few_columns(count: int, entries_each: int) -> list[slice]:
+    """Cut the columns into groups whose transforms stay in the cache."""
+    step = max(1, 2**18 // entries_each)
+    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 def _as_slice(steps: Index) -> Index | slice:
@@ -161,10 +182,17 @@ def _as_slice(steps: Index) -> Index | slice:
     return slice(steps[0], steps[-1] + 1) if steps[-1] - steps[0] == len(steps) - 1 else steps
 
 
-def _sum_of_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the sum over s of ``first[s, a, f] * conj(second[s, b, f])``; `second` is spent."""
-    np.conjugate(second, out=second)
-    total = first[0, :, None] * second[0]
-    for x, y in zip(first[1:], second[1:], strict=True):
-        total += x[:, None] * y
-    return total
+def _transform(values: np.ndarray, steps: Index, length: int) -> np.ndarray:
+    """Return the conjugate spectrum of values that sit at these steps of the grid."""
+    padded = np.zeros((*values.shape[:2], length))
+    padded[..., _as_slice(steps)] = values
+    spectrum = fft.rfft(padded, workers=-1)
+    return np.conjugate(spectrum, out=spectrum)
+
+
+def _correlate(spectra: np.ndarray, vectors: np.ndarray, length: int) -> np.ndarray:
+    """Multiply by block Hankel matrices: (s, a, f) and (column, s, f) give (column, a, t)."""
+    total = vectors[:, 0, None] * spectra[0]
+    for s in range(1, len(spectra)):
+        total += vectors[:, s, None] * spectra[s]
+    return fft.irfft(total, length, overwrite_x=True, workers=-1)

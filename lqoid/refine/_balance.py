@@ -77,8 +77,8 @@ def recover(decomposition: Decomposition, observations: Observations) -> Referen
         residual = error(stable.system)
         if best is None or residual < best[0]:
             best = residual, stable
-        if residual < 1e-9:
-            break
+        if residual < max(1e-9, min(1e-4, 100 * values[order - 1] / values[0])):
+            break  # as good as its order allows
     assert best is not None
     residual, stable = best
     residual = residual if residual < 1e-9 else observations.error(stable.system)
