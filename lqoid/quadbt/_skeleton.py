@@ -7,10 +7,12 @@ number of nodes.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
+from lqoid._threads import side_by_side
 from lqoid.quadbt._matrices import DataMatrices, Index
 
 _TOLERANCE = 2e-14
@@ -39,9 +41,8 @@ class Core(DataMatrices):
 
     def __init__(self, full: DataMatrices, axes: list[_Axis]) -> None:
         self._axes = axes
-        self._tensors = [self._compress(full, False)]
-        if full.rotation is None:
-            self._tensors.append(self._compress(full, True))
+        kinds = [False, True] if full.rotation is None else [False]
+        self._tensors = side_by_side(partial(self._compress, full), kinds)
         self.shape = self._tensors[0].shape
         self.rotation, self.h = full.rotation, full.h
         for position, axis in enumerate(axes[:2]):

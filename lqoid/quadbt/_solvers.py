@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from lqoid._progress import progress
+from lqoid._threads import side_by_side
 from lqoid.data._memory import require_memory
 from lqoid.quadbt._matrices import DataMatrices, Index
 from lqoid.quadbt._skeleton import Core, compress
@@ -191,22 +192,24 @@ def _inputs(matrices: DataMatrices, k: Index, j: Index) -> np.ndarray:
 
 def _triangularize(slabs: Iterable[tuple[Index, Index]], read: Reader) -> list[np.ndarray]:
     """Return R of ``X = QR``, then ``Q'`` times the other matrices that `read` gives with X."""
-    carried: list[np.ndarray] = []
+    carried: list[list[np.ndarray]] = []
     for k, j in progress(list(slabs), "Decomposing"):
         parts = read(k, j)
-        widths = [part.shape[1] for part in parts]
         # Short pieces stay in the cache.
-        step = max(4096, 8 * widths[0])
-        for start in range(0, len(parts[0]), step):
-            pieces = [part[start : start + step] for part in parts]
-            first, others = pieces[0], np.hstack(pieces[1:])
-            if carried:
-                first, others = np.vstack([carried[0], first]), np.vstack([carried[1], others])
-            size = min(first.shape)
-            packed, blocks, _ = linalg.lapack.dgeqrt(min(size, 64), first)
-            others, _ = linalg.lapack.dgemqrt(packed[:, :size], blocks, others, trans="T")
-            carried = [np.triu(packed[:size]), others[:size]]
-    return [carried[0], *np.hsplit(carried[1], np.cumsum(widths[1:-1], dtype=int))]
+        step = max(2048, 12 * parts[0].shape[1])
+        pieces = [[part[i : i + step] for part in parts] for i in range(0, len(parts[0]), step)]
+        reduced = carried + side_by_side(_reduce_rows, pieces)
+        stacked = [np.vstack(blocks) for blocks in zip(*reduced, strict=True)]
+        carried = [_reduce_rows(stacked)] if len(reduced) > 1 else reduced
+    return carried[0]
+
+
+def _reduce_rows(parts: list[np.ndarray]) -> list[np.ndarray]:
+    size = min(parts[0].shape)
+    packed, blocks, _ = linalg.lapack.dgeqrt(min(size, 64), parts[0])
+    others, _ = linalg.lapack.dgemqrt(packed[:, :size], blocks, np.hstack(parts[1:]), trans="T")
+    widths = np.cumsum([part.shape[1] for part in parts[1:-1]], dtype=int)
+    return [np.triu(packed[:size]), *np.hsplit(others[:size], widths)]
 
 
 def thin_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

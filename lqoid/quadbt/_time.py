@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from lqoid._threads import side_by_side
 from lqoid.data._samples import KernelSamples
 from lqoid.data._table import Table
 from lqoid.quadbt._matrices import BLOCK_ENTRIES, DataMatrices, Index, as_row_functions
@@ -92,7 +93,8 @@ class TimeMatrices(DataMatrices):
         slopes = None if self._quadrature.by_shift else self._spectra(k, True)
         rows = _as_slice(q_steps[j])
         plain, shifted = np.empty((2, V.shape[1], len(k), len(j)))
-        for part in _few_columns(V.shape[1], length * len(k)):
+
+        def multiply(part: slice) -> None:
             vectors = _transform(self._by_input(V[:, part]), p_steps, length)
             sums = _correlate(spectra.transpose(1, 0, 2), vectors, length)
             later = (
@@ -104,6 +106,8 @@ class TimeMatrices(DataMatrices):
                 sums[..., rows] * self._phi[j],
                 later[..., rows] * self._phi[j],
             )
+
+        side_by_side(multiply, _few_columns(V.shape[1], length * len(k)))
         return plain.reshape(V.shape[1], -1).T, shifted.reshape(V.shape[1], -1).T
 
     def gram_times(self, k: Index, j: Index, V: np.ndarray) -> np.ndarray:
@@ -112,7 +116,8 @@ class TimeMatrices(DataMatrices):
         p_steps, q_steps, length = self._lattice()
         spectra = self._spectra(k, False)
         result = np.empty((V.shape[1], len(p_steps), self._m))
-        for part in _few_columns(V.shape[1], length * len(k)):
+
+        def multiply(part: slice) -> None:
             vectors = _transform(self._by_input(V[:, part]), p_steps, length)
             sums = _correlate(spectra.transpose(1, 0, 2), vectors, length)
             images = _transform(
@@ -120,6 +125,8 @@ class TimeMatrices(DataMatrices):
             )
             sums = _correlate(spectra, images, length)
             result[part] = (sums[..., _as_slice(p_steps)] * self._rho).transpose(0, 2, 1)
+
+        side_by_side(multiply, _few_columns(V.shape[1], length * len(k)))
         return result.reshape(V.shape[1], -1).T
 
     def mixed(self, weights: np.ndarray) -> "TimeMatrices":
@@ -186,7 +193,7 @@ def _transform(values: np.ndarray, steps: Index, length: int) -> np.ndarray:
     """Return the conjugate spectrum of values that sit at these steps of the grid."""
     padded = np.zeros((*values.shape[:2], length))
     padded[..., _as_slice(steps)] = values
-    spectrum = fft.rfft(padded, workers=-1)
+    spectrum = fft.rfft(padded)
     return np.conjugate(spectrum, out=spectrum)
 
 
@@ -195,4 +202,4 @@ def _correlate(spectra: np.ndarray, vectors: np.ndarray, length: int) -> np.ndar
     total = vectors[:, 0, None] * spectra[0]
     for s in range(1, len(spectra)):
         total += vectors[:, s, None] * spectra[s]
-    return fft.irfft(total, length, overwrite_x=True, workers=-1)
+    return fft.irfft(total, length, overwrite_x=True)

@@ -10,6 +10,7 @@ from lqoid.system._interpolation import evaluate_smooth
 from lqoid.system._spectrum import complex_schur, scale_states
 
 # A sum over modes loses about this many times the rounding error.
+_FEW_MODES = 100
 _MAX_MODAL_CONDITION = 200.0
 _CHUNK_ENTRIES = 2**17
 _SOLVE_BLOCK = 32
@@ -36,7 +37,10 @@ class StateResponse:
             raise ValueError(f"Kernels are defined for times >= 0, got {t.min()}.")
         n, m = self._B.shape
         evaluate = self._impulse_by_squares if self._modes is None else self._impulse_by_modes
-        states = evaluate_smooth(lambda t: evaluate(t).reshape(len(t), -1), t, m * n)
+        if self._modes is not None and n <= _FEW_MODES and len(t) * m * n <= 2**22:
+            states = evaluate(t)  # cheaper than any interpolant
+        else:
+            states = evaluate_smooth(lambda t: evaluate(t).reshape(len(t), -1), t, m * n)
         states = states.reshape(len(t), m, n)
         states[t == 0] = self._B.T
         states *= self._scale
