@@ -1,4 +1,4 @@
-"""Fit 4 GB of samples from a file, in a process of its own whose resident memory is measured."""
+"""Fit 4 GB of samples from a file, in a process whose resident memory is measured. Linux only."""
 
 import subprocess
 import sys
@@ -12,16 +12,10 @@ import lqoid
 
 
 def fit(path):
-    import psutil  # comes with dask.distributed
-
     data = lqoid.read_data(path, chunks={})
     seconds, model = timed(lambda: lqoid.QuadBTEstimator(r=30).fit(data))
     # getrusage would count the parent's peak too.
-    status = Path("/proc/self/status")
-    if status.exists():
-        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    else:
-        peak = psutil.Process().memory_info().rss
+    peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     error = lqoid.metrics.h2_error(space_station(), model)
     print(
         f"{Path(path).name}: {data.nbytes / 1e9:.1f} GB fitted in {seconds:.0f} s, "

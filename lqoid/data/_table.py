@@ -1,8 +1,9 @@
 """One kernel variable, read by coordinate, a tile at a time."""
 
+import math
 from collections.abc import Callable, Iterator
 from copy import copy
-from itertools import pairwise, product
+from itertools import accumulate, pairwise, product
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from lqoid.data._grids import group, locate
 
 Discard = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-_TILE_BYTES = 2**26
+_TILE_BYTES = 2**27
 _CHANNEL_AXES = {"output": 2, "input1": 3, "input": 4, "input2": 4}
 
 
@@ -137,17 +138,15 @@ class Table:
         return values
 
     def _tiles(self) -> Iterator[tuple[tuple[int, int], ...]]:
-        """Follow the variable's chunks, and cut large ones along the slower dimension."""
+        """Cover the table with tiles of bounded size, made of whole chunks where those fit."""
         chunks = self._variable.chunksizes
-        edges = [
-            np.cumsum([0, *chunks.get(dim, [size])])
-            for dim, size in zip(self._dims, self._shape, strict=False)
-        ]
+        sizes = [chunks.get(dim, (n,)) for dim, n in zip(self._dims, self._shape, strict=False)]
         slow = next(place for place in self._places if place < 2)
-        line_bytes = 16 * np.diff(edges[1 - slow]).max() * np.prod(self.channels)
-        lines = max(1, int(2 * _TILE_BYTES // line_bytes))
-        cuts = [np.arange(start, stop, lines) for start, stop in pairwise(edges[slow])]
-        edges[slow] = np.append(np.concatenate(cuts), self._shape[slow])
+        points = _TILE_BYTES // (self._variable.dtype.itemsize * math.prod(self.channels))
+        edges = {
+            1 - slow: _edges(sizes[1 - slow], max(points // max(sizes[slow]), *sizes[1 - slow]))
+        }
+        edges[slow] = _edges(sizes[slow], max(1, points // max(np.diff(edges[1 - slow]))))
         return product(pairwise(edges[0]), pairwise(edges[1]))
 
     def _read(self, *bounds: tuple[int, int]) -> np.ndarray:
@@ -173,6 +172,15 @@ class Table:
             for target, source in zip(i, rows[i] - top, strict=True):
                 values[target, targets] = tile[source][wanted]
         return values
+
+
+def _edges(chunks: tuple[int, ...], longest: int) -> list[int]:
+    """Join short chunks and cut long ones, into runs of at most `longest`."""
+    edges = [0]
+    for start, stop in pairwise(accumulate(chunks, initial=0)):
+        if stop - edges[-1] > longest:
+            edges += range(start if start > edges[-1] else start + longest, stop, longest)
+    return [*edges, sum(chunks)]
 
 
 def _mean(values: np.ndarray, axis: tuple[int, ...]) -> np.ndarray:

@@ -90,16 +90,17 @@ def variables_as_columns(data: xr.Dataset) -> Columns:
 
 
 def _chunked(stored: xr.Dataset, chunks: Any) -> xr.Dataset:
-    """Cut the arrays into chunks; as in xarray, {} asks for those of the file."""
+    """Cut the arrays into chunks; as in xarray, {} asks for those of the file, if it has any."""
     if isinstance(chunks, dict) and (unknown := chunks.keys() - stored.dims):
         raise ValueError(f"chunks names {sorted(unknown)}; its dimensions are {list(stored.dims)}.")
     variables = {}
     for name, variable in stored.data_vars.items():
         if variable.dtype.kind not in "biufcV" or not variable.ndim:
             continue
+        unset = "auto" if chunks == {} else -1
         own = dict(variable.encoding.get("preferred_chunks", {})) if chunks == {} else {}
         for dim in variable.dims:
-            asked = chunks.get(dim, own.get(dim, -1)) if isinstance(chunks, dict) else chunks
+            asked = chunks.get(dim, own.get(dim, unset)) if isinstance(chunks, dict) else chunks
             own[dim] = -1 if dim in _PART_DIMENSIONS else asked
         # A file that is written again must not be taken for the old one by a scheduler.
         variables[name] = variable.chunk(own, token=uuid.uuid4().hex)
