@@ -1,6 +1,7 @@
 """What a kernel dataset holds, and under which names: the checks that read no samples."""
 
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Literal
 
 import numpy as np
@@ -86,7 +87,9 @@ def read_layout(data: xr.Dataset) -> Layout:
             kind = "real numbers" if real else "numbers"
             raise ValueError(f"{own!r} must hold {kind}, got dtype {data[own].dtype}.")
     axes = {dim: _read_axis(data, dim, domain) for dim in sampled}
-    rtol = max([LOOKUP_RTOL] + [4 * precision(data[dim].dtype) for dim in sampled])
+    _check_units_agree(data, sampled, domain)
+    grids = [*sampled, *({"node_p", "node_q"} & set(data.variables))]
+    rtol = max([LOOKUP_RTOL] + [4 * precision(data[name].dtype) for name in grids])
     nodes, weights = _read_quadrature(data, sampled[0], domain)
     if domain == "time" and not nodes and "t1" in axes:
         nodes = _implied_nodes(axes["t1"], axes["t2"], rtol)
@@ -132,6 +135,19 @@ def _read_axis(data: xr.Dataset, dim: str, domain: Domain, like: str | None = No
     if domain == "time" and (values < 0).any():
         raise ValueError(f"Coordinate {dim!r} holds the negative time {values.min():g} s.")
     return values
+
+
+def _check_units_agree(data: xr.Dataset, dims: list[str], domain: Domain) -> None:
+    """Refuse a unit on one axis alone: the others may or may not have been meant to share it."""
+    for given, bare in permutations(dims, 2):
+        namesakes = given.rstrip("12") == bare.rstrip("12") and data[bare].dtype.kind not in "mM"
+        if namesakes and "units" in data[given].attrs and "units" not in data[bare].attrs:
+            sizes = [unit_size(data[dim], domain) for dim in (given, bare)]
+            if sizes[0] != sizes[1]:
+                raise ValueError(
+                    f"{given!r} has units {data[given].attrs['units']!r}, but {bare!r} has none. "
+                    "Give each coordinate its units attribute."
+                )
 
 
 def _read_quadrature(

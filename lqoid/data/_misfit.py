@@ -52,6 +52,13 @@ class Block:
             squares *= self.precision
         return float(self.row_weights @ squares.sum(axis=(2, 3, 4)) @ self.column_weights)
 
+    def observed_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows and the columns that hold any sample."""
+        if self.precision is None:
+            return self.rows, self.columns
+        seen = self.precision.any(axis=(2, 3, 4))
+        return self.rows[seen.any(axis=1)], self.columns[seen.any(axis=0)]
+
     @cached_property
     def size(self) -> float:
         """The energy of the samples themselves."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lqoid._warnings import warn
 from lqoid.data._grids import distinct, spread
 from lqoid.data._layout import Domain, Layout, precision, read_layout
 from lqoid.data._table import Table
@@ -60,6 +61,9 @@ class KernelSamples:
         if not kernels:
             names = " and ".join(repr(kernel.values.name) for kernel in self.kernels)
             raise ValueError(f"The samples of {names} are all zero or missing: nothing to fit.")
+        for kernel in self.kernels:
+            if kernel.is_zero and kernel.has_nan:
+                warn(f"{kernel.values.name!r} holds only NaN or 0, so the model has no such term.")
         return replace(self, kernels=kernels)
 
     def signed(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:

@@ -74,10 +74,13 @@ def _pick_frequencies(
         shared = _among(grid, _observed_columns(samples, linear), samples.rtol)
         grid = shared if 2 * len(shared) > len(grid) else grid
     rows = _among(grid, _observed_rows(samples, main), samples.rtol) if main.order == 2 else grid
+    if 2 * len(rows) < min(len(main.rows), len(grid)) and not main.has_nan and main.order == 2:
+        rows = _apart(main.rows)  # the two axes differ, so h2 at these columns is a gap to fill
     limit = _MAX_COLUMNS // (2 * samples.n_inputs)
     if samples.nodes:
         p = _among(samples.nodes["p"], rows, samples.rtol)
         q = _among(samples.nodes["q"], grid, samples.rtol)
+        _check_sampled(samples, main.columns)
     else:
         p, q = rows, grid
     sampled = [samples.nodes.get(side, main.columns) for side in "pq"]
@@ -125,6 +128,7 @@ def _pick_times(samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: s
     limit, origin = _MAX_COLUMNS // samples.n_inputs, 0.0
     if samples.nodes:
         p, q = samples.nodes["p"], samples.nodes["q"]
+        _check_sampled(samples, distinct(np.append(main.columns, main.rows), 1e-13))
         p = _among(p, rows, samples.rtol) if main.order == 2 else p
         _count(samples, (len(p), len(q)), None, 0)
         step = lattice_step(distinct(np.add.outer(p, q), samples.rtol), samples.rtol)
@@ -196,7 +200,22 @@ def _weights(
 
 
 def _among(values: np.ndarray, grid: np.ndarray, rtol: float) -> np.ndarray:
-    return values[locate(grid, values, rtol) >= 0] if len(grid) else values[:0]
+    """Return the points of the grid that the values name."""
+    positions = locate(grid, values, rtol) if len(grid) else np.zeros(0, int)
+    return grid[positions[positions >= 0]]
+
+
+def _check_sampled(samples: KernelSamples, grid: np.ndarray) -> None:
+    for side, nodes in samples.nodes.items():
+        absent = nodes[locate(grid, nodes, samples.rtol) < 0]
+        if len(absent) and not samples.is_fold:
+            message = (
+                f"{len(absent)} of the {len(nodes)} values of 'node_{side}', such as {absent[0]:g} "
+                "(in s or rad/s), are not among the sampled coordinates. Check their units."
+            )
+            if len(absent) == len(nodes) and (side == "p" or samples.domain == "frequency"):
+                raise ValueError(message)
+            warn(message)
 
 
 def _observed_columns(samples: KernelSamples, kernel: Kernel) -> np.ndarray:

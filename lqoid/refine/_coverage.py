@@ -11,15 +11,24 @@ from lqoid.system import LQOSystem
 
 
 def sampled_range(observations: Observations) -> tuple[float, float]:
-    """Return the first and the last time or frequency sampled."""
-    points = np.abs(np.concatenate([block.columns for block in observations.blocks]))
-    return float(points.min()), float(points.max())
+    """Return the first and the last time or frequency at which every kernel was sampled."""
+    axes = []
+    for block in observations.blocks:
+        rows, columns = block.observed_axes()
+        # In time, rows that stop halfway are the usual table of nodes and sums.
+        axes += (
+            [columns, rows]
+            if observations.domain == "frequency" and block.order == 2
+            else [columns]
+        )
+    low = max(np.abs(axis).min() for axis in axes)
+    return float(low), float(max(low, min(np.abs(axis).max() for axis in axes)))
 
 
 def is_narrow_band(observations: Observations) -> bool:
-    """Tell whether the samples span less than a decade of frequencies."""
-    low, high = sampled_range(observations)
-    return observations.domain == "frequency" and high < 10 * low
+    """Tell whether all the samples together span less than a decade of frequencies."""
+    points = np.abs(np.concatenate([block.observed_axes()[1] for block in observations.blocks]))
+    return observations.domain == "frequency" and points.max() < 10 * points.min()
 
 
 def sampled_share(system: LQOSystem, observations: Observations) -> float:

@@ -21,9 +21,25 @@ def list_doubts(reducer: Reducer, outcome: Outcome, r: int | None) -> list[str]:
     if not system.is_stable:
         pole = system.poles[system.poles.real.argmax()]
         doubts.append(f"The model is unstable, with a pole at {pole:.4g}; set stabilize=True.")
+    doubts += _too_sparse(reducer)
     unseen = _unseen_dynamics(reducer, outcome) if system.is_stable else []
     poor = _poor_fit(reducer, outcome)
     return doubts + poor + (unseen if poor or unseen else _unresolved(reducer))
+
+
+def _too_sparse(reducer: Reducer) -> list[str]:
+    """A model can match a thin scatter of `h2` and still be wrong on the rest of it."""
+    block = reducer.observations.blocks[-1]
+    if block.order == 1 or block.precision is None:
+        return []
+    rows, columns = block.observed_axes()
+    share = np.count_nonzero(block.precision) / (len(rows) * len(columns) * block.values[0, 0].size)
+    if share >= 0.5:
+        return []
+    return [
+        f"The samples do not resolve the dynamics: only {share:.0%} of the table of h2 is present, "
+        "which may leave parts of M undetermined. Check the model on other data."
+    ]
 
 
 def _poor_fit(reducer: Reducer, outcome: Outcome) -> list[str]:

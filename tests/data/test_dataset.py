@@ -95,3 +95,27 @@ def test_time_units(small, distance):
         assert distance(small.replace(M=None), QuadBTEstimator().fit(data)) < 1e-9
     assert time_scale("Microseconds") == time_scale("\u00b5s") == 1e-6
     assert frequency_scale("MHz") == pytest.approx(1e9 * frequency_scale("mHz"))
+
+
+def test_a_unit_on_one_axis_alone_is_refused(small):
+    data = lqoid.sample_frequency(small, OMEGA).drop_attrs()
+    with pytest.raises(ValueError, match="'omega' has units 'Hz', but 'omega1' has none"):
+        lqoid.as_dataset(data.assign_coords(omega=("omega", OMEGA, {"units": "Hz"})))
+
+
+def test_a_kernel_of_nothing_but_nan_warns(small):
+    data = lqoid.sample_frequency(small, OMEGA)
+    with pytest.warns(lqoid.LQOWarning, match="'h1' holds only NaN"):
+        assert not QuadBTEstimator().fit(data.assign(h1=data["h1"] * np.nan)).rom_.C.any()
+
+
+def test_named_nodes_must_be_among_the_samples(small, distance):
+    data = lqoid.sample_frequency(small, OMEGA)
+    rounded = data.assign_coords(node_p=OMEGA[::2].astype("f4"), node_q=OMEGA[1::2].astype("f4"))
+    model = QuadBTEstimator(refine=None).fit(rounded)
+    assert model.n_nodes_ == (20, 20)
+    assert distance(small, model) < 1e-10
+    with pytest.raises(ValueError, match="values of 'node_p'"):
+        QuadBTEstimator().fit(data.assign_coords(node_p=1.01 * OMEGA))
+    with pytest.warns(lqoid.LQOWarning, match="1 of the 41 values"):
+        QuadBTEstimator().fit(data.assign_coords(node_p=np.append(OMEGA, 500)))

@@ -141,3 +141,34 @@ def test_measured_resonance(outside_file, r):
     omega = data["omega"].values
     response = QuadBTEstimator(r=r).fit(data).rom_.H1(1j * omega)
     assert abs(np.abs(response).argmax() - np.abs(data["h1"].values).argmax()) <= 1
+
+
+@pytest.mark.parametrize("name", ["h1", "h2"])
+def test_one_narrow_kernel_warns(small, name):
+    data = add_noise(lqoid.sample_frequency(small, OMEGA[::2]), 0.01, random_state=0)
+    for dim in data[name].dims:
+        data[name] = data[name].where(abs(data[dim]) < 0.5)
+    with pytest.warns(lqoid.LQOWarning) as caught:
+        QuadBTEstimator(r=4).fit(data)
+    assert any("The band misses" in str(warning.message) for warning in caught)
+
+
+def test_the_diagonals_of_h2_alone_warn(small):
+    data = add_noise(lqoid.sample_frequency(small, OMEGA[::2]), 0.01, random_state=0)
+    data["h2"] = data["h2"].where(data["omega1"] == abs(data["omega2"]))
+    with pytest.warns(lqoid.LQOWarning) as caught:
+        QuadBTEstimator(r=4).fit(data)
+    assert any("of the table of h2 is present" in str(warning.message) for warning in caught)
+
+
+def test_a_block_of_gaps_at_the_resonance(small, distance):
+    data = lqoid.sample_frequency(small, OMEGA)
+    data["h2"] = data["h2"].where((data["omega1"] < 1) | (data["omega1"] > 3))
+    assert distance(small, QuadBTEstimator().fit(data)) < 1e-7
+
+
+def test_two_frequency_axes_that_share_no_value(small, distance):
+    other = np.append(-1.05 * OMEGA[::2], 1.05 * OMEGA[::2])
+    h1, h2 = small.H1(1j * OMEGA), small.H2(1j * OMEGA, 1j * other)
+    data = lqoid.from_transfer_functions(OMEGA, h1, h2, omega2=other)
+    assert distance(small, QuadBTEstimator().fit(data)) < 1e-8

@@ -15,7 +15,7 @@ from lqoid.refine._lsq._terms import LinearTerm
 from lqoid.system import LQOSystem
 
 _MAX_ROUNDS = 12
-# An uncertainty that calls for a second search.
+# An uncertainty that calls for another search.
 _TANGLED = 0.2
 # Below this many states, trying moves one at a time is affordable.
 _SMALL_MODEL = 24
@@ -37,12 +37,19 @@ def fit_reference(
     known : the feedthrough, or None to estimate it where the samples show one.
     noise : an upper estimate of the relative noise.
     """
-    first = _search(observations, start, known, noise, max_states, rng, gradually=False)
-    if (first.uncertainty or 0) < _TANGLED or is_narrow_band(observations):
-        return first
-    # Many stray poles can share the work of a few true ones; growing from one mode avoids that.
-    second = _search(observations, start, known, noise, max_states, rng, gradually=True)
-    return min(first, second, key=lambda found: found.residual + 0.1 * (found.uncertainty or 0))
+    # Many stray poles can share the work of a few true ones; a smaller start avoids that.
+    sizes = [start.n_states, max(2, start.n_states // 2 - 2), 2]
+    table = observations.blocks[-1]
+    if table.order == 2 and table.precision is not None and len(table.rows) <= 200:
+        sizes.reverse()  # gaps in h2 give strays room to hide
+    found = []
+    for size in dict.fromkeys(sizes):
+        found.append(
+            _search(observations, leading_states(start, size), known, noise, max_states, rng)
+        )
+        if (found[-1].uncertainty or 0) < _TANGLED or is_narrow_band(observations):
+            break
+    return min(found, key=lambda option: option.residual + 0.1 * (option.uncertainty or 0))
 
 
 def _search(
@@ -52,12 +59,11 @@ def _search(
     noise: float,
     max_states: int,
     rng: np.random.Generator,
-    gradually: bool,
 ) -> Reference:
     problem = Problem(observations, np.zeros_like(start.D) if known is None else known, noise)
     shows_feedthrough = problem.domain == "frequency" and any(t.order == 1 for t in problem.terms)
     capacity = min(_capacity(problem, start.n_inputs), max_states)
-    modes = Modes.of(leading_states(start, 2) if gradually else start)
+    modes = Modes.of(start)
     fit = problem.solve(problem.region.confine(modes), known is None and shows_feedthrough)
     fit = _shrink(problem, problem.weight_by_noise(fit), capacity)
     for _ in progress(range(_MAX_ROUNDS), "Fitting modes"):
@@ -67,7 +73,8 @@ def _search(
         # A missing mode makes the residual look like uneven noise, so the bar starts low.
         threshold = chance_gain(problem, fit) / problem.inflation
         room = min(
-            (capacity - fit.modes.n_states) // 2, 1 + len(fit.modes) // 3 if gradually else 10
+            (capacity - fit.modes.n_states) // 2,
+            1 + len(fit.modes) // 3 if start.n_states <= 2 else 10,
         )
         more = propose(problem, fit, room, 0.7 * threshold, rng)
         if not len(more):

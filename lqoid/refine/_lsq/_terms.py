@@ -16,6 +16,8 @@ from lqoid.refine._lsq._modes import Modes, responses
 
 # Bounds the coefficients of modes that have come too close to tell apart.
 _RIDGE = 1e-9
+# Up to this order, the n^2 normal equations of a table with gaps are cheap to factor.
+_DIRECT_STATES = 20
 
 
 @dataclass
@@ -206,18 +208,45 @@ class QuadraticTerm:
     def _solve_iteratively(self, Q1: np.ndarray, Q2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         core = direction = np.zeros((Q1.shape[1], Q2.shape[1]))
         residual, previous = self.weighted.copy(), np.inf
-        for _ in range(60):
+        factor = self._normal_factor(Q1, Q2) if len(core) <= _DIRECT_STATES else None
+        for _ in range(60 if factor is None else 6):
             trusted = self._trusted(residual)
             gradient = Q1.T @ trusted @ Q2
-            gain = np.vdot(gradient, gradient)
-            if gain <= 1e-6 * np.vdot(residual, trusted) or gain > 1e6 * previous:
+            step = gradient
+            if factor is not None:
+                step = linalg.cho_solve(factor, gradient.ravel()).reshape(core.shape)
+            gain = np.vdot(step, gradient)
+            if (
+                gain <= 1e-6 * np.vdot(residual, trusted)
+                or gain > 1e6 * previous
+                or gain < 1e-30 * self._energy
+            ):
                 break
-            direction, previous = gradient + gain / previous * direction, gain
+            direction, previous = step + gain / previous * direction, gain
             change = Q1 @ direction @ Q2.T
             length = gain / np.vdot(change, self._trusted(change))
             core = core + length * direction
             residual -= length * change
         return core, residual
+
+    def _normal_factor(self, Q1: np.ndarray, Q2: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Factor the normal equations of the core, which a block of gaps makes ill-conditioned."""
+        assert self._confidence is not None
+        n = Q1.shape[1]
+
+        def form(weights: np.ndarray, P1: np.ndarray, P2: np.ndarray) -> np.ndarray:
+            left, right = (
+                (Q[:, :, None] * P[:, None]).reshape(len(Q), -1) for Q, P in ((Q1, P1), (Q2, P2))
+            )
+            return left.T @ (np.tile(weights, (self._parts, self._parts)) @ right)
+
+        normal = form(np.mean(self._confidence, axis=0), Q1, Q2)
+        if self._parts == 2:
+            # Unequal trust in the two quadrants couples the real and the imaginary parts.
+            turned = (np.vstack([Q[len(Q) // 2 :], -Q[: len(Q) // 2]]) for Q in (Q1, Q2))
+            normal -= form((self._confidence[0] - self._confidence[1]) / 2, *turned)
+        normal = normal.reshape(n, n, n, n).transpose(0, 2, 1, 3).reshape(n * n, n * n)
+        return linalg.cho_factor(normal + 1e-11 * np.eye(n * n), check_finite=False)
 
     def _trusted(self, matrix: np.ndarray) -> np.ndarray:
         """Scale each sample by its confidence."""
