@@ -52,6 +52,7 @@ def test_a_lazy_file_is_fitted_by_chunks(data, tmp_path, monkeypatch, name):
     expected = QuadBTEstimator(r=3).fit(data)
     score = expected.score(data)
     monkeypatch.setattr(_table.Table, "_read", watched)
+    monkeypatch.setattr(_table, "_TILE_BYTES", data["h2"].nbytes // 3)
     model = QuadBTEstimator(r=3).fit(lazy)
     assert model.score(lazy) == pytest.approx(score, abs=1e-12)
     assert max(sizes) <= data["h2"].size / 3

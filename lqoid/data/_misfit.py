@@ -56,7 +56,7 @@ class Block:
         """Return the rows and the columns that hold any sample."""
         if self.precision is None:
             return self.rows, self.columns
-        seen = self.precision.any(axis=(2, 3, 4))
+        seen = self.precision.sum(axis=(2, 3, 4)) > 0
         return self.rows[seen.any(axis=1)], self.columns[seen.any(axis=0)]
 
     @cached_property
