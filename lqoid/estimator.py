@@ -219,7 +219,8 @@ class QuadBTEstimator(BaseEstimator):
         ndarray of shape (nt,) for one output, else (nt, p); a DataArray for xarray input.
         """
         check_is_fitted(self)
-        return predict_signal(self.rom_, u, t, x0=x0, hold=hold)
+        with one_blas_thread():
+            return predict_signal(self.rom_, u, t, x0=x0, hold=hold)
 
     def score(self, data: Data, y: None = None) -> float:
         """Return R-squared, which is 1 for a perfect model and always finite.

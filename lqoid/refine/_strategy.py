@@ -182,7 +182,9 @@ class Reducer:
         if reference.residual > 1e-3:
             return False
         # With few modes least squares is cheap, so it runs unless it clearly cannot matter.
-        many = self.decomposition.signal_rank > 40
+        # A leading part of the spectrum that is still falling halfway also means many.
+        found = len(self.decomposition.singular_values)
+        many = self.decomposition.signal_rank >= min(41, max(found // 2, 16))
         if r is None or r >= reference.system.n_states:
             return many and reference.residual < 1e-6
         truncation = self.observations.error(truncate(reference.system, r))

@@ -100,3 +100,11 @@ def test_a_coarse_uneven_grid_warns(small):
     with pytest.warns(LQOWarning) as caught:
         QuadBTEstimator(r=4, refine=None).fit(data)
     assert any("too coarse" in str(warning.message) for warning in caught)
+
+
+def test_a_long_clean_impulse_response_needs_no_least_squares(iss):
+    linear = iss.replace(M=None)
+    data = lqoid.sample_time(linear, np.linspace(0, 400, 40_000), False, sums=False)
+    model = QuadBTEstimator(r=30).fit(data)
+    assert model.refine_ == "h2"
+    assert against_intrusive(linear, model) < 1.01
