@@ -103,14 +103,11 @@ class Reducer:
         method = "balance" if self.method == "balance" else "h2"
         method = method if reference.uncertainty is None else "lsq"
         outcome = Outcome(Stabilized(system, dropped=reference.dropped), method, error(system))
-        if self.method in ("balance", "h2"):
+        if self.method in ("balance", "h2") or outcome.residual**2 < _SCORE_RESOLUTION:
             return outcome
 
         plain = self._plain(r, True)
-        exact = outcome.residual**2 < _SCORE_RESOLUTION
         starts = [system, plain.model.system]
-        if exact:
-            return outcome
         if reference.uncertainty is None:
             if self.method == "lsq":
                 outcome = self._polished(outcome, starts, order, 0)
@@ -176,7 +173,7 @@ class Reducer:
         return reference.residual < max(1e-9, 3 * self.observations.precision)
 
     def _is_adequate(self, reference: Reference, r: int | None) -> bool:
-        """Tell whether least squares could improve on a recovered model at this order."""
+        """Tell whether a recovered model is good enough at this order to skip least squares."""
         if self._is_exact(reference):
             return True
         if reference.residual > 1e-3:
