@@ -10,7 +10,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # The tests run side by side, so more BLAS threads would only fight over the cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # What runs with the core dependencies alone, and leans most on scikit-learn and xarray.
-CORE_TESTS ?= tests/data tests/test_edge_cases.py tests/test_estimator.py \
+CORE_TESTS ?= tests/data tests/io tests/test_edge_cases.py tests/test_estimator.py \
 	tests/test_model_selection.py
 
 .PHONY: demo test lint benchmarks test-oldest test-wheel test-installs clean

@@ -1,16 +1,22 @@
 """Identify linear systems with quadratic output from data."""
 
 from lqoid import datasets, exchange, experiments, metrics, plotting, preprocessing
+from lqoid._pickles import register_retired_modules as _register_retired_modules
 from lqoid._version import __version__
 from lqoid._warnings import LQOWarning
-from lqoid.data._constructors import from_time_kernels, from_transfer_functions
-from lqoid.data._dataset import LQODataset, as_dataset
-from lqoid.data._readers import read_data
-from lqoid.data._records import from_records
-from lqoid.data._sampling import sample_frequency, sample_time
+from lqoid.data import (
+    LQODataset,
+    as_dataset,
+    from_records,
+    from_time_kernels,
+    from_transfer_functions,
+    sample_frequency,
+    sample_time,
+)
 from lqoid.estimator import QuadBTEstimator
+from lqoid.io import read_data
 from lqoid.preprocessing import ChannelSelector, KernelEstimator, LowRankSmoother, Window
-from lqoid.quadbt._rules import quadrature_nodes
+from lqoid.quadbt import quadrature_nodes
 from lqoid.system import LQOSystem, load_model
 
 __all__ = [
@@ -39,3 +45,9 @@ __all__ = [
     "sample_frequency",
     "sample_time",
 ]
+
+# Pickles and tracebacks name a class by its module, which must be one that stays.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__
+_register_retired_modules()

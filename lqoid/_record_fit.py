@@ -9,9 +9,15 @@ import numpy as np
 import xarray as xr
 
 from lqoid._warnings import warn
-from lqoid.data._records import as_cube, check_records, describe_channels, match_channels, segments
-from lqoid.data._signals import simulate_records
-from lqoid.refine import _output_error
+from lqoid.data import (
+    as_cube,
+    check_records,
+    describe_channels,
+    match_channels,
+    segments,
+    simulate_records,
+)
+from lqoid.fit import refine
 from lqoid.system import LQOSystem
 
 # The score of a model whose output overflows: finite, and safe to average and to square.
@@ -44,7 +50,7 @@ def fit_records(
     records = segments(data)
     if known is not None and known.any():
         records = [part._replace(y=part.y - part.u @ known.T) for part in records]
-    found = _output_error.refine(
+    found = refine(
         records,
         start.A,
         start.B,

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from lqoid.quadbt._rules import check_rule
-from lqoid.quadbt._solvers import SOLVERS
-from lqoid.refine._strategy import REFINEMENTS
+from lqoid.fit import REFINEMENTS
+from lqoid.quadbt import SOLVERS, check_rule
 
 
 @dataclass(frozen=True)

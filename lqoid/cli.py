@@ -16,14 +16,10 @@ from sklearn.pipeline import make_pipeline
 
 import lqoid
 from lqoid._optional import require
-from lqoid.data._layout import kernel_names
-from lqoid.data._readers import read_inputs
-from lqoid.data._records import as_cube, channel_labels
-from lqoid.data._signals import predict_signal
-from lqoid.data._units import seconds
+from lqoid.data import as_cube, channel_labels, kernel_names, predict_signal, seconds
 from lqoid.datasets import make_advection_diffusion
-from lqoid.system import LQOSystem, load_model
-from lqoid.system._files import atomic_write
+from lqoid.io import read_inputs
+from lqoid.system import LQOSystem, atomic_write, load_model
 
 __all__ = ["main"]
 

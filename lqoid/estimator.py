@@ -12,26 +12,31 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
+from lqoid._pickles import as_plain, from_plain
 from lqoid._progress import showing_progress
 from lqoid._record_fit import complete_from_records, fit_records, score_records
 from lqoid._settings import Settings, check_count
 from lqoid._threads import one_blas_thread
 from lqoid._warnings import warn
-from lqoid.data._dataset import wrap
-from lqoid.data._layout import has_records, kernel_names
-from lqoid.data._misfit import Observations, relative_error
-from lqoid.data._records import check_records
-from lqoid.data._samples import KernelSamples, read_samples, read_samples_for
-from lqoid.data._signals import predict_signal
-from lqoid.quadbt._decomposition import Decomposition, decompose
-from lqoid.quadbt._gaps import fill_gaps
-from lqoid.quadbt._nodes import Quadrature, choose_quadrature
-from lqoid.refine._doubts import list_doubts
-from lqoid.refine._strategy import Reducer
+from lqoid.data import (
+    check_records,
+    has_records,
+    kernel_names,
+    predict_signal,
+    read_samples,
+    read_samples_for,
+    wrap,
+)
+from lqoid.fit import Reducer, Reference, list_doubts
+from lqoid.quadbt import Decomposition, Quadrature, choose_quadrature, decompose, fill_gaps
+from lqoid.samples import Block, KernelSamples, Observations, relative_error
 
 __all__ = ["QuadBTEstimator"]
 
 Data = xr.Dataset | Sequence[xr.Dataset]
+
+_STATE_FORMAT = 1
+_STATE_KINDS = (Reducer, Decomposition, Quadrature, Observations, Block, Reference, Settings)
 
 
 class QuadBTEstimator(BaseEstimator):
@@ -292,6 +297,20 @@ class QuadBTEstimator(BaseEstimator):
         self.warnings_ = doubts
         for message in doubts:
             warn(message)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_fit_state" in state:
+            state["_reusable"] = (_STATE_FORMAT, as_plain(state.pop("_fit_state")))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_fit_state" in state:
+            state["_fit_state"] = (None, *state["_fit_state"][1:])
+        if "_reusable" in state:
+            state["_fit_state"] = from_plain(state.pop("_reusable")[1], _STATE_KINDS)
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -13,10 +13,7 @@ import scipy.io
 from scipy import linalg, signal, sparse
 
 from lqoid._optional import require
-from lqoid.system import LQOSystem
-from lqoid.system._checks import finite_array
-from lqoid.system._files import atomic_write
-from lqoid.system._model import CHANNEL_NAMES
+from lqoid.system import CHANNEL_NAMES, LQOSystem, atomic_write, finite_array
 
 __all__ = [
     "from_control",

@@ -25,10 +25,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid._warnings import warn
-from lqoid.data._constructors import from_time_kernels, from_transfer_functions
-from lqoid.data._dataset import LQODataset, as_dataset
-from lqoid.data._records import HOLDS, as_cube, describe_channels
-from lqoid.data._units import frequency_scale
+from lqoid.data import (
+    HOLDS,
+    LQODataset,
+    as_cube,
+    as_dataset,
+    describe_channels,
+    frequency_scale,
+    from_time_kernels,
+    from_transfer_functions,
+)
 
 __all__ = ["evaluate_impulses", "evaluate_tones", "plan_impulses", "plan_tones", "run"]
 

@@ -10,11 +10,8 @@ from numpy.typing import ArrayLike
 
 from lqoid._fitted import fitted_system, reaching_last_step
 from lqoid._warnings import warn
-from lqoid.data._dataset import wrap
-from lqoid.data._layout import has_records
-from lqoid.data._misfit import WORST_ERROR, relative_error
-from lqoid.data._samples import read_samples_for
-from lqoid.data._signals import predict_signal
+from lqoid.data import has_records, predict_signal, read_samples_for, wrap
+from lqoid.samples import WORST_ERROR, relative_error
 from lqoid.system import LQOSystem
 
 __all__ = [

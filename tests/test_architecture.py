@@ -12,11 +12,11 @@ PACKAGE = Path(__file__).parents[1] / "lqoid"
 
 # A part may import from its own line and from those above it.
 LAYERS = [
-    {"_version", "_warnings", "_optional", "_progress", "_threads"},
+    {"_version", "_warnings", "_optional", "_progress", "_threads", "_memory", "_pickles"},
     {"system"},
-    {"data"},
-    {"quadbt"},
-    {"refine"},
+    {"samples"},
+    {"quadbt", "data"},
+    {"fit", "io"},
     {"_settings"},
     {"preprocessing"},
     {"estimator", "_record_fit"},
@@ -71,10 +71,31 @@ def test_parts_of_one_layer_form_no_cycle():
     assert set(graph.static_order()) == set(LEVEL)
 
 
-@pytest.mark.parametrize("part", ["quadbt", "refine"])
-def test_the_numerical_layers_import_neither_xarray_nor_sklearn(part):
-    used = {name.split(".")[0] for s in SOURCES if part_of(s) == part for name in imports(s)}
-    assert not used & {"xarray", "sklearn"}
+@pytest.mark.parametrize("part", ["samples", "quadbt", "fit"])
+def test_the_numerical_layers_know_neither_xarray_nor_sklearn(part):
+    sources = [source for source in SOURCES if part_of(source) == part]
+    assert not {name.split(".")[0] for s in sources for name in imports(s)} & {"xarray", "sklearn"}
+    assert not set().union(*map(parts_used, sources)) & {"data", "io"}
+
+
+def test_a_package_is_entered_through_its_init():
+    inner = [
+        f"{source.relative_to(PACKAGE)} imports {name}"
+        for source in SOURCES
+        for name in imports(source)
+        if name.startswith("lqoid.") and name.count(".") > 2
+        if name.split(".")[1] != part_of(source)
+    ]
+    assert not inner
+
+
+def test_modules_form_no_cycle():
+    modules = {".".join(s.relative_to(PACKAGE.parent).with_suffix("").parts): s for s in SOURCES}
+    graph = graphlib.TopologicalSorter()
+    for module, source in modules.items():
+        names = {part for name in imports(source) for part in (name, name.rpartition(".")[0])}
+        graph.add(module, *(names & set(modules)))
+    assert set(graph.static_order()) == set(modules)
 
 
 def test_only_the_core_is_imported_directly():

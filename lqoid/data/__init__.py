@@ -1,1 +1,81 @@
 """Datasets: the layer that knows xarray. Its public names are exported by `lqoid`."""
+
+from lqoid.data._constructors import (
+    assemble,
+    from_records,
+    from_time_kernels,
+    from_transfer_functions,
+)
+from lqoid.data._dataset import LQODataset, as_dataset, wrap
+from lqoid.data._folds import with_nodes
+from lqoid.data._layout import (
+    AXES,
+    CHANNELS,
+    ORDERS,
+    has_records,
+    kernel_names,
+    read_layout,
+    unit_size,
+)
+from lqoid.data._records import (
+    CHANNEL,
+    HOLDS,
+    WARMUP,
+    as_cube,
+    channel_labels,
+    check_hold,
+    check_records,
+    describe_channels,
+    join_records,
+    match_channels,
+    segments,
+)
+from lqoid.data._samples import read_samples, read_samples_for, read_table
+from lqoid.data._sampling import sample_frequency, sample_time
+from lqoid.data._signals import is_dataset_list, is_signal, predict_signal, simulate_records
+from lqoid.data._storage import is_saved_dataset, join_last_axis, restore
+from lqoid.data._units import frequency_scale, seconds, time_scale
+
+__all__ = [
+    "AXES",
+    "CHANNEL",
+    "CHANNELS",
+    "HOLDS",
+    "ORDERS",
+    "WARMUP",
+    "LQODataset",
+    "as_cube",
+    "as_dataset",
+    "assemble",
+    "channel_labels",
+    "check_hold",
+    "check_records",
+    "describe_channels",
+    "frequency_scale",
+    "from_records",
+    "from_time_kernels",
+    "from_transfer_functions",
+    "has_records",
+    "is_dataset_list",
+    "is_saved_dataset",
+    "is_signal",
+    "join_last_axis",
+    "join_records",
+    "kernel_names",
+    "match_channels",
+    "predict_signal",
+    "read_layout",
+    "read_samples",
+    "read_samples_for",
+    "read_table",
+    "restore",
+    "sample_frequency",
+    "sample_time",
+    "seconds",
+    "segments",
+    "simulate_records",
+    "time_scale",
+    "unit_size",
+    "with_nodes",
+    "wrap",
+]

@@ -11,6 +11,7 @@ from lqoid.data._folds import count_nodes, take_nodes
 from lqoid.data._layout import has_records, kernel_names, read_layout
 from lqoid.data._records import check_records, count_steps, join_records, take_steps
 from lqoid.data._samples import read_samples
+from lqoid.data._storage import save_data
 
 # Larger or chunked variables may be lazy, so their values wait until a fit reads them.
 _CHECKED_AT_ONCE = 2**22
@@ -49,8 +50,6 @@ class LQODataset(xr.Dataset):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the dataset to a netCDF file that `lqoid.read_data` reads back whole."""
-        from lqoid.data._storage import save_data  # that module imports this one
-
         save_data(self, path)
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from lqoid.data._grids import distinct, lump_weights, nearest
 from lqoid.data._layout import Layout, read_layout
+from lqoid.samples import distinct, lump_weights, nearest
 
 _GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 

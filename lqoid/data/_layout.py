@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Literal
 
 import numpy as np
 import xarray as xr
 
-from lqoid.data._grids import LOOKUP_RTOL, distinct, locate
 from lqoid.data._units import radians_per_second, seconds
-
-Domain = Literal["time", "frequency"]
+from lqoid.samples import LOOKUP_RTOL, Domain, distinct, locate
 
 AXES = {"t": "time", "omega": "frequency", "freq": "frequency", "frequency": "frequency"}
 CHANNELS = {1: ("output", "input"), 2: ("output", "input1", "input2")}

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid.data._units import seconds
-
-if TYPE_CHECKING:
-    from lqoid.data._dataset import LQODataset
+from lqoid.samples import Segment
 
 HOLDS = ("linear", "zero")
 CHANNEL = {"u": "input", "y": "output"}
@@ -23,98 +20,6 @@ WARMUP, WARMUP_TIME = "u_warmup", "time_warmup"
 _JITTER = 0.15
 # Across a longer run of missing inputs, an interpolation says nothing about the state.
 _LONGEST_BRIDGE = 32
-
-
-class Segment(NamedTuple):
-    """An unbroken stretch of a record: `u` (nt, m) and `y` (nt, p), `dt` seconds apart.
-
-    NaN marks a missing sample; the first and the last row of `u` are whole.
-    """
-
-    u: np.ndarray
-    y: np.ndarray
-    dt: float
-
-
-def from_records(
-    u: ArrayLike,
-    y: ArrayLike,
-    time: ArrayLike | None = None,
-    *,
-    dt: float | None = None,
-    hold: str | None = None,
-) -> LQODataset:
-    """Make a dataset from a measured input and output.
-
-    Parameters
-    ----------
-    u : array_like of shape (nt,), (nt, m) or (n_records, nt, m)
-        The input. NaN is a missing sample. The column names of a DataFrame become channel labels.
-    y : array_like of shape (nt,), (nt, p) or (n_records, nt, p)
-        The output at the same times.
-    time : array_like of shape (nt,), optional
-        Increasing times: seconds, timedelta64 or datetime64.
-    dt : float, optional
-        The sample time in seconds, in place of `time`.
-    hold : {"linear", "zero"}, optional
-        How the input moved between samples: along a line, or not at all, as from a
-        digital-to-analogue converter. By default `KernelEstimator` tells from the data.
-
-    Returns
-    -------
-    LQODataset
-        With the variables ``u`` and ``y``. Give records of unequal length to
-        `KernelEstimator` or `as_dataset` as a list of such datasets.
-
-    Examples
-    --------
-    >>> records = from_records([0, 1, 1, 0], [0.0, 0.1, 0.4, 0.3], dt=0.5)
-    >>> records.time.values
-    array([0. , 0.5, 1. , 1.5])
-    """
-    from lqoid.data._dataset import as_dataset
-
-    signals = {"u": _labelled("u", u), "y": _labelled("y", y)}
-    lengths = [(s.sizes.get("record", 1), s.sizes["time"]) for s in signals.values()]
-    if lengths[0] != lengths[1]:
-        raise ValueError(
-            "u and y must cover the same records and times, with shapes (nt,), (nt, channels) or "
-            f"(n_records, nt, channels); got {signals['u'].shape} and {signals['y'].shape}."
-        )
-    n_steps = lengths[0][1]
-    if dt is not None and time is not None:
-        raise ValueError("Give time or dt, not both.")
-    if dt is not None:
-        if not isinstance(dt, int | float | np.integer | np.floating) or not 0 < dt < np.inf:
-            raise ValueError(f"dt must be a positive number of seconds; got {dt!r}.")
-        time = float(dt) * np.arange(n_steps)
-    if time is not None and np.shape(time) != (n_steps,):
-        raise ValueError(
-            f"time must have shape ({n_steps},), one value for each row of u; got "
-            f"{np.shape(time)}. For a sample time, use dt=."
-        )
-    records = xr.Dataset(signals, attrs={} if hold is None else {"hold": hold})
-    if time is not None:
-        attrs = time.attrs if isinstance(time, xr.DataArray) else {}
-        records = records.assign_coords(time=("time", np.asarray(time), attrs))
-    elif "time" not in records.coords:
-        raise ValueError("Give the times of the samples as time=, or the sample time as dt=.")
-    return as_dataset(records)
-
-
-def _labelled(name: str, values: Any) -> xr.DataArray:
-    if isinstance(values, xr.DataArray) and "time" in values.dims:
-        return values
-    channel = CHANNEL[name]
-    array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
-    layouts = {1: ("time",), 2: ("time", channel), 3: ("record", "time", channel)}
-    if array.ndim not in layouts:
-        raise ValueError(
-            f"{name} must have shape (nt,), (nt, channels) or (n_records, nt, channels); "
-            f"got {array.shape}."
-        )
-    coords = {channel: [str(c) for c in values.columns]} if hasattr(values, "columns") else {}
-    return xr.DataArray(array, dims=layouts[array.ndim], coords=coords)
 
 
 def check_hold(hold: object) -> None:

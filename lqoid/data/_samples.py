@@ -1,75 +1,13 @@
 """The edge of the package: a kernel dataset, checked once and freed of its names and units."""
 
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lqoid._warnings import warn
-from lqoid.data._grids import distinct, spread
-from lqoid.data._layout import Domain, Layout, precision, read_layout
-from lqoid.data._table import Table
+from lqoid.data._layout import Layout, precision, read_layout
+from lqoid.samples import Kernel, KernelSamples, Stored, Table, distinct, spread
 from lqoid.system import LQOSystem
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """The samples of `h1` or `h2`.
-
-    `rows` and `columns` are the sorted, non-negative coordinates of the first and the second
-    argument; `h1` has the single row 0. `has_nan` tells whether the stored values hold a NaN,
-    which symmetry may yet fill.
-    """
-
-    order: int
-    rows: np.ndarray
-    columns: np.ndarray
-    values: Table
-    derivative: Table | None = None
-    std: Table | None = None
-    has_nan: bool = False
-    is_zero: bool = False
-
-
-@dataclass(frozen=True)
-class KernelSamples:
-    """All that an estimator may know of a system.
-
-    `nodes`, `weights` and `rtol` are those of `Layout`; `precision` is the round-off of the
-    stored values, and `labels` are keywords for `LQOSystem`.
-    """
-
-    domain: Domain
-    kernels: tuple[Kernel, ...]
-    n_outputs: int
-    n_inputs: int
-    rtol: float
-    precision: float
-    nodes: dict[str, np.ndarray] = field(default_factory=dict)
-    weights: dict[str, np.ndarray] = field(default_factory=dict)
-    labels: dict[str, Any] = field(default_factory=dict)
-    is_fold: bool = False
-
-    def kernel(self, order: int) -> Kernel | None:
-        """Return `h1` or `h2`, if present."""
-        return next((kernel for kernel in self.kernels if kernel.order == order), None)
-
-    def without_zero_kernels(self) -> "KernelSamples":
-        """Treat a kernel that is zero as absent; there must be another."""
-        kernels = tuple(kernel for kernel in self.kernels if not kernel.is_zero)
-        if not kernels:
-            names = " and ".join(repr(kernel.values.name) for kernel in self.kernels)
-            raise ValueError(f"The samples of {names} are all zero or missing: nothing to fit.")
-        for kernel in self.kernels:
-            if kernel.is_zero and kernel.has_nan:
-                warn(f"{kernel.values.name!r} holds only NaN or 0, so the model has no such term.")
-        return replace(self, kernels=kernels)
-
-    def signed(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
-        """Append the negated frequencies where they hold further values: in `h2`."""
-        both = self.domain == "frequency" and kernel.order == 2
-        return np.concatenate([columns, -columns]) if both else columns
 
 
 def read_samples(data: xr.Dataset) -> KernelSamples:
@@ -113,19 +51,26 @@ def read_samples_for(system: LQOSystem, data: xr.Dataset) -> KernelSamples:
     return samples
 
 
+def read_table(data: xr.Dataset, layout: Layout, name: str) -> Table:
+    """Open the kernel variable with this standard name, without reading it."""
+    variable = data[layout.names[name]]
+    dims = tuple(map(str, variable.dims))
+    return Table(
+        Stored(str(variable.name), variable.variable, dims, variable.chunksizes),
+        {dim: layout.axes[dim] for dim in layout.dims[name]},
+        conjugate=layout.domain == "frequency",
+        mirror=name.startswith("h2"),
+        rtol=layout.rtol,
+    )
+
+
 def _read_kernel(data: xr.Dataset, layout: Layout, order: int) -> Kernel:
     in_frequency = layout.domain == "frequency"
-
-    def table(name: str, mirror: bool) -> Table | None:
-        if name not in layout.names:
-            return None
-        axes = {dim: layout.axes[dim] for dim in layout.dims[name]}
-        variable = data[layout.names[name]]
-        return Table(variable, axes, conjugate=in_frequency, mirror=mirror, rtol=layout.rtol)
-
-    values = table(f"h{order}", order == 2)
-    assert values is not None
-    derivative, std = table(f"dh{order}", False), table(f"h{order}_std", order == 2)
+    values = read_table(data, layout, f"h{order}")
+    derivative, std = (
+        read_table(data, layout, name) if name in layout.names else None
+        for name in (f"dh{order}", f"h{order}_std")
+    )
     nonzero, has_nan = values.scan()
     rows, columns = values.grids
     if in_frequency:

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lqoid._memory import require_memory
 from lqoid._progress import progress, showing_progress
 from lqoid.data._constructors import assemble
 from lqoid.data._dataset import LQODataset, as_dataset
-from lqoid.data._evaluation import KernelEvaluator, as_table
-from lqoid.data._grids import distinct
-from lqoid.data._layout import ORDERS, Domain
-from lqoid.data._memory import require_memory
+from lqoid.data._layout import ORDERS
+from lqoid.samples import Domain, KernelEvaluator, as_table, distinct
 from lqoid.system import LQOSystem
 
 Source = LQOSystem | Mapping[str, Callable[..., Any]]

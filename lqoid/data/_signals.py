@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,9 +19,7 @@ from lqoid.data._records import (
     match_channels,
 )
 from lqoid.data._units import seconds
-
-if TYPE_CHECKING:
-    from lqoid.system import LQOSystem
+from lqoid.system import LQOSystem
 
 
 def is_signal(x: object) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from lqoid._optional import require
-from lqoid.system._files import atomic_write
+from lqoid.system import atomic_write
 
 FORMAT_VERSION = 1
 

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from lqoid._fitted import fitted_system, reaching_last_step
-from lqoid.data._dataset import wrap
-from lqoid.data._evaluation import KernelEvaluator
-from lqoid.data._layout import has_records, kernel_names
-from lqoid.data._samples import Kernel, KernelSamples, read_samples_for
+from lqoid.data import has_records, kernel_names, read_samples_for, wrap
 from lqoid.plotting._canvas import channel_index, channel_names
 from lqoid.plotting._scales import finite, kernel_unit, unit_scale
+from lqoid.samples import Kernel, KernelEvaluator, KernelSamples
 from lqoid.system import LQOSystem
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from lqoid._fitted import fitted_system, last_step
 from lqoid._settings import check_count
-from lqoid.data._units import frequency_scale
+from lqoid.data import frequency_scale
 from lqoid.plotting._canvas import ERROR_COLOR, add_legend, one_panel
 from lqoid.plotting._scales import frequency_unit, set_signed_log
 

@@ -9,11 +9,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid._fitted import fitted_system, reaching_last_step
-from lqoid.data._dataset import wrap
-from lqoid.data._layout import has_records
-from lqoid.data._records import as_cube, channel_labels, check_records, match_channels
-from lqoid.data._signals import predict_signal
-from lqoid.data._units import seconds, time_scale
+from lqoid.data import (
+    as_cube,
+    channel_labels,
+    check_records,
+    has_records,
+    match_channels,
+    predict_signal,
+    seconds,
+    time_scale,
+    wrap,
+)
 from lqoid.plotting._canvas import (
     DATA_COLOR,
     ERROR_COLOR,

@@ -6,9 +6,8 @@ import numpy as np
 import xarray as xr
 
 from lqoid._optional import require
-from lqoid.data._grids import nearest
-from lqoid.data._layout import Domain, read_layout, unit_size
-from lqoid.data._units import frequency_scale, time_scale
+from lqoid.data import frequency_scale, read_layout, time_scale, unit_size
+from lqoid.samples import Domain, nearest
 
 _TIME_UNITS = ("ps", "ns", "\u00b5s", "ms", "s")
 _HERTZ_UNITS = ("mHz", "Hz", "kHz", "MHz", "GHz", "THz")

@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
-from lqoid.data._dataset import wrap
-from lqoid.data._signals import is_dataset_list
+from lqoid.data import is_dataset_list, wrap
 from lqoid.preprocessing._base import DatasetStep
 
 _INPUT_DIMS = ("input", "input1", "input2")

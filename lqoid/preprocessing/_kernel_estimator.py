@@ -11,21 +11,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from lqoid._threads import one_blas_thread
 from lqoid._warnings import warn
-from lqoid.data._constructors import assemble
-from lqoid.data._dataset import LQODataset, wrap
-from lqoid.data._records import (
+from lqoid.data import (
     CHANNEL,
     WARMUP,
+    LQODataset,
+    assemble,
     channel_labels,
     check_hold,
     check_records,
     describe_channels,
+    is_dataset_list,
+    is_signal,
     match_channels,
     segments,
+    wrap,
 )
-from lqoid.data._signals import is_dataset_list, is_signal
+from lqoid.fit import MAX_ORDER, identify
 from lqoid.preprocessing._base import DatasetStep
-from lqoid.refine import _output_error
 from lqoid.system import LQOSystem
 
 # A kernel is forgotten once it has decayed by exp(-7), about a thousandth.
@@ -86,7 +88,7 @@ class KernelEstimator(DatasetStep):
         self,
         *,
         hold: str | None = None,
-        max_order: int = _output_error.MAX_ORDER,
+        max_order: int = MAX_ORDER,
         memory: float | None = None,
         n_lags: int | None = None,
     ) -> None:
@@ -115,7 +117,7 @@ class KernelEstimator(DatasetStep):
         parts = segments(records)
         hold = self.hold or records.attrs.get("hold")
         with one_blas_thread():
-            found = _output_error.identify(parts, hold=hold, max_order=int(self.max_order))
+            found = identify(parts, hold=hold, max_order=int(self.max_order))
         for doubt in found.doubts:
             warn(doubt)
         expansion = LQOSystem(found.A, found.B, found.C, found.M)

@@ -6,15 +6,12 @@ import numpy as np
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from lqoid._memory import require_memory
 from lqoid._settings import check_count
 from lqoid._warnings import warn
-from lqoid.data._dataset import LQODataset, wrap
-from lqoid.data._layout import CHANNELS, read_layout
-from lqoid.data._memory import require_memory
-from lqoid.data._signals import is_signal
-from lqoid.data._table import Table
+from lqoid.data import CHANNELS, LQODataset, is_signal, read_layout, read_table, wrap
 from lqoid.preprocessing._base import DatasetStep
-from lqoid.quadbt._solvers import svd
+from lqoid.quadbt import svd
 
 
 class LowRankSmoother(DatasetStep):
@@ -89,8 +86,7 @@ def _unfold(data: xr.Dataset, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
     variable = data[layout.names[name]]
     require_memory(80.0 * variable.size, f"Smoothing {name!r}", "Apply a Window first.")
     axes = {dim: layout.axes[dim] for dim in layout.dims[name]}
-    conjugate = layout.domain == "frequency"
-    table = Table(variable, axes, conjugate=conjugate, mirror=name == "h2", rtol=layout.rtol)
+    table = read_table(data, layout, name)
     table.scan()
     values = np.moveaxis(table.at(*axes.values()), 1, 3)
     return values.reshape(-1, values.shape[3] * values.shape[4]), values.shape

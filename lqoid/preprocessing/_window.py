@@ -7,11 +7,15 @@ import numpy as np
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
-from lqoid.data._dataset import wrap
-from lqoid.data._folds import with_nodes
-from lqoid.data._layout import read_layout, unit_size
-from lqoid.data._signals import is_signal
-from lqoid.data._units import frequency_scale, time_scale
+from lqoid.data import (
+    frequency_scale,
+    is_signal,
+    read_layout,
+    time_scale,
+    unit_size,
+    with_nodes,
+    wrap,
+)
 from lqoid.preprocessing._base import DatasetStep
 
 

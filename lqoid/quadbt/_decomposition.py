@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from lqoid.data._memory import require_memory
-from lqoid.data._samples import KernelSamples
+from lqoid._memory import require_memory
 from lqoid.quadbt._frequency import FrequencyMatrices
 from lqoid.quadbt._matrices import DataMatrices
 from lqoid.quadbt._modes import split_poles
@@ -15,6 +14,7 @@ from lqoid.quadbt._nodes import Quadrature
 from lqoid.quadbt._solvers import Factors, factorize
 from lqoid.quadbt._tangential import TangentialMatrices
 from lqoid.quadbt._time import TimeMatrices
+from lqoid.samples import KernelSamples
 from lqoid.system import LQOSystem
 
 _MAX_ORDER = 600

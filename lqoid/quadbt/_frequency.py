@@ -16,10 +16,9 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from lqoid.data._samples import Kernel, KernelSamples
-from lqoid.data._table import Table
 from lqoid.quadbt._matrices import DataMatrices, Index, as_row_functions
 from lqoid.quadbt._nodes import Quadrature, has_derivatives
+from lqoid.samples import Kernel, KernelSamples, Table
 
 # Below this many row functions, multiplying out the blocks is cheaper than the closed form.
 _CLOSED_FORM_ROWS = 24

@@ -8,12 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
-from lqoid.data._evaluation import KernelEvaluator
-from lqoid.data._grids import distinct, locate, spread
-from lqoid.data._memory import require_memory
-from lqoid.data._samples import Kernel, KernelSamples
-from lqoid.data._table import Table
+from lqoid._memory import require_memory
 from lqoid.quadbt._nodes import Quadrature, has_derivatives
+from lqoid.samples import Kernel, KernelEvaluator, KernelSamples, Table, distinct, locate, spread
 from lqoid.system import LQOSystem
 
 _MAX_KNOTS = 6000

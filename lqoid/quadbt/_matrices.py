@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from lqoid.data._grids import spread
+from lqoid.samples import spread
 
 Index = np.ndarray
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqoid._warnings import warn
-from lqoid.data._grids import (
+from lqoid.quadbt._rules import rule_weights
+from lqoid.samples import (
+    Kernel,
+    KernelSamples,
     distinct,
     lattice_step,
     locate,
@@ -13,8 +16,6 @@ from lqoid.data._grids import (
     spread,
     trapezoid_weights,
 )
-from lqoid.data._samples import Kernel, KernelSamples
-from lqoid.quadbt._rules import rule_weights
 
 # Unless asked for more, the data matrix keeps to this many columns, which bounds memory.
 _MAX_COLUMNS = 2400

@@ -5,7 +5,7 @@ from numbers import Integral
 import numpy as np
 from scipy import fft, special
 
-from lqoid.data._grids import trapezoid_weights
+from lqoid.samples import trapezoid_weights
 
 RULES = ("trapezoid", "clenshaw-curtis", "gauss-legendre")
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from lqoid.data._samples import KernelSamples
 from lqoid.quadbt._matrices import DataMatrices, Index
+from lqoid.samples import KernelSamples
 
 
 class TangentialMatrices(DataMatrices):

@@ -12,10 +12,9 @@ import numpy as np
 from scipy import fft
 
 from lqoid._threads import side_by_side
-from lqoid.data._samples import KernelSamples
-from lqoid.data._table import Table
 from lqoid.quadbt._matrices import BLOCK_ENTRIES, DataMatrices, Index, as_row_functions
 from lqoid.quadbt._nodes import Quadrature
+from lqoid.samples import KernelSamples, Table
 
 
 @dataclass(frozen=True)

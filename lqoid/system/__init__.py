@@ -1,5 +1,20 @@
 """Linear systems with quadratic output: responses, Gramians, simulation and files."""
 
-from lqoid.system._model import LQOSystem, load_model
+from lqoid.system._checks import finite_array
+from lqoid.system._files import atomic_write
+from lqoid.system._gramians import Gramians, balance
+from lqoid.system._model import CHANNEL_NAMES, LQOSystem, load_model
+from lqoid.system._model_file import FORMAT
+from lqoid.system._responses import StateResponse
 
-__all__ = ["LQOSystem", "load_model"]
+__all__ = [
+    "CHANNEL_NAMES",
+    "FORMAT",
+    "Gramians",
+    "LQOSystem",
+    "StateResponse",
+    "atomic_write",
+    "balance",
+    "finite_array",
+    "load_model",
+]

@@ -11,8 +11,8 @@ from hypothesis.extra import numpy as hnp
 
 from lqoid import LQODataset, LQOSystem, as_dataset
 from lqoid.data import _storage
-from lqoid.data._readers import read_data
 from lqoid.data._storage import save_data
+from lqoid.io import read_data
 
 VERSION_1 = Path(__file__).with_name("dataset_v1.nc")
 

@@ -1,5 +1,0 @@
-"""Reading users' files. Each format becomes named columns, and these become a dataset."""
-
-from lqoid.data._readers._read import read_data, read_inputs
-
-__all__ = ["read_data", "read_inputs"]

@@ -1,0 +1,75 @@
+"""H2-optimal reduction by the two-sided iteration.
+
+The first-order conditions of Reiter, Pontes Duff, Gosea and Gugercin (2024) hold when the model
+is the projection of the system on the solutions X and Z of::
+
+    A X + X Ar' + B Br' = 0
+    A' Z + Z Ar + C' Cr + 2 sum_k M_k X Mr_k = 0
+
+Repeating that projection need not converge or stay stable, so the best iterate is kept.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from lqoid.fit._balance import Reference, truncate
+from lqoid.system import LQOSystem
+
+_MAX_STEPS = 40
+# The error is a difference of squared norms, which cannot rank models better than this.
+_RESOLUTION = 1e-13
+
+
+def reduce_optimally(reference: Reference, r: int) -> LQOSystem:
+    """Return a stable model of order `r`, no further from the reference than its truncation."""
+    values = reference.hankel_singular_values
+    start = truncate(reference.system, r)
+    if r >= reference.system.n_states:
+        return start
+    # States far below the truncation error cannot move the optimum.
+    full = truncate(reference.system, int(np.sum(values > 1e-4 * values[r])))
+    T, U = linalg.schur(full.A)
+    B, C, M = U.T @ full.B, full.C @ U, U.T @ full.M @ U
+    P = _sylvester(T, T, -B @ B.T, "N", "T")
+    size = _inner(C, M, C, M, P)
+
+    Ar, Br, Cr, Mr = start.A, start.B, start.C, start.M
+    best, lowest, stalled = start, np.inf, 0
+    for step in range(_MAX_STEPS):
+        Ar, V = linalg.schur(Ar)
+        Br, Cr, Mr = V.T @ Br, Cr @ V, V.T @ Mr @ V
+        X = _sylvester(T, Ar, -B @ Br.T, "N", "T")
+        stalled += 1
+        if Ar.diagonal().max() < 0:
+            Pr = _sylvester(Ar, Ar, -Br @ Br.T, "N", "T")
+            error = 1 + (_inner(Cr, Mr, Cr, Mr, Pr) - 2 * _inner(C, M, Cr, Mr, X)) / size
+            if error < _RESOLUTION * 100:
+                break
+            if error < lowest - _RESOLUTION:
+                stalled = 0 if error < 0.999 * lowest else stalled
+                lowest = error
+                best = start.replace(A=Ar, B=Br, C=Cr, M=Mr) if step else start
+        if stalled > 4:
+            break
+        Z = _sylvester(T, Ar, -C.T @ Cr - 2 * (M @ X @ Mr).sum(axis=0), "T", "N")
+        if not (np.isfinite(X).all() and np.isfinite(Z).all()):
+            break
+        V, W = np.linalg.qr(X)[0], np.linalg.qr(Z)[0]
+        if np.linalg.cond(W.T @ V) > 1e10:
+            break
+        W = np.linalg.solve(W.T @ V, W.T)
+        Ar, Br, Cr, Mr = W @ T @ V, W @ B, C @ V, V.T @ M @ V
+    if best is start or lowest > 1e-8:
+        return best
+    # So near round-off, a difference of squares can mislead; the error system's norm does not.
+    return min(start, best, key=lambda model: (full - model).h2_norm())
+
+
+def _sylvester(S: np.ndarray, T: np.ndarray, rhs: np.ndarray, op_s: str, op_t: str) -> np.ndarray:
+    solution, scale, _ = linalg.lapack.dtrsyl(S, T, rhs, trana=op_s, tranb=op_t)
+    return solution / scale
+
+
+def _inner(C: np.ndarray, M: np.ndarray, Cr: np.ndarray, Mr: np.ndarray, X: np.ndarray) -> float:
+    """Return the H2 inner product of two systems, from their cross Gramian."""
+    return float(np.sum(C @ X * Cr) + np.sum((M @ X) * (X @ Mr)))

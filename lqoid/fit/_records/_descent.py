@@ -1,0 +1,134 @@
+"""Variable projection: trust-region Gauss-Newton steps in the basis.
+
+The output map is solved for anew at every trial, and is eliminated from each step. So are the
+initial states and the missing inputs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from lqoid.fit._records._nuisance import Nuisance
+from lqoid.fit._records._regression import ROUNDING, Fit, factor
+
+_DIFFERENCE = 1e-7
+
+
+def descend(fit: Fit, n_steps: int, tolerance: float = 1e-4) -> Fit:
+    """Improve a fit until a step gains less than `tolerance` of the squared error."""
+    radius, trust = 0.7, 1.0
+    n_samples = fit.problem.counts.sum()
+    for _ in range(n_steps):
+        fit.tune()
+        noise = fit.noise
+        local = _LocalModel(fit, noise)
+        before = fit.objective(noise)
+        for _ in range(6):
+            step, shifts, fills, expected = local.step(radius, trust)
+            model = replace(
+                fit.model,
+                cascade=fit.model.cascade.moved(step),
+                shifts=fit.model.shifts + shifts,
+                fills=fit.model.fills + fills,
+            )
+            trial = Fit(fit.problem, model, fit.weights)
+            gain = before - trial.objective(noise)
+            if gain > 0.6 * expected:
+                radius, trust = min(2 * radius, 2.0), min(2 * trust, 1.0)
+            elif not gain > 0.2 * expected:
+                radius, trust = min(radius, float(np.linalg.norm(step))) / 3, trust / 2
+            if gain > 0 or expected < tolerance * n_samples:
+                break
+        if not gain > 0:
+            break
+        trial.shift_freedom, trial.fill_freedom = fit.shift_freedom, fit.fill_freedom
+        fit = trial
+        if max(gain, expected) < tolerance * n_samples or fit.noise.max() < 4 * ROUNDING:
+            break
+    fit.tune()
+    return fit
+
+
+class _LocalModel:
+    """The quadratic model of the objective around a fit, reduced to the basis parameters.
+
+    Building it also updates the prior of the fit's initial states.
+    """
+
+    def __init__(self, fit: Fit, noise: np.ndarray) -> None:
+        self._fit, self._noise = fit, noise
+        regressors = fit.regressors
+        _, _, C, M = regressors.output_map(fit.weights)
+        self._gradient = (C[:, :, None] + 2 * M @ regressors.states) * fit.problem.measured[:, None]
+        self._jacobian = self._differentiate()
+        n_linear = fit.weights.size
+        hessian, pull = self._normal_equations()
+        self._nuisance = nuisance = Nuisance(fit, noise, self._gradient, self._jacobian)
+        eliminated = nuisance.table[:, :-1].T @ nuisance.solved
+        hessian, pull = hessian - eliminated[:, :-1], pull - eliminated[:, -1]
+
+        linear, basis = slice(n_linear), slice(n_linear, None)
+        self._linear_step = linalg.cho_solve(
+            factor(hessian[linear, linear]),
+            np.column_stack([pull[linear], hessian[linear, basis]]),
+            check_finite=False,
+        )
+        reduced = np.column_stack([pull[basis], hessian[basis, basis]])
+        reduced -= hessian[basis, linear] @ self._linear_step
+        self._movable = fit.model.cascade.at_bound() * reduced[:, 0] <= 0
+        curvatures, self._axes = np.linalg.eigh(reduced[:, 1:][self._movable][:, self._movable])
+        self._curvatures = np.abs(curvatures) + 1e-14 * np.abs(curvatures).max(initial=0) + 1e-6
+        self._slopes = self._axes.T @ reduced[self._movable, 0]
+
+    def _differentiate(self) -> np.ndarray:
+        """Give the derivatives of the outputs in the basis parameters, (p, parameters, rows)."""
+        fit, model = self._fit, self._fit.model
+        # Differences are taken away from a bound, where a step would be cut short.
+        signs = np.where(model.cascade.at_bound() > 0, -1.0, 1.0)
+        jacobian = np.empty((len(fit.residual), len(signs), fit.residual.shape[1]))
+        for k, step in enumerate(np.diag(_DIFFERENCE * signs)):
+            change = model.states(fit.problem, model.cascade.moved(step))
+            change -= fit.regressors.states
+            jacobian[:, k] = np.einsum("pit,it->pt", self._gradient, change) / step[k]
+        return jacobian
+
+    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the Hessian and the downhill gradient in all coefficients and basis parameters."""
+        fit, (p, size) = self._fit, self._fit.weights.shape
+        both = np.concatenate([self._jacobian, fit.residual[:, None]], axis=1)
+        cross = sum(
+            rows @ both[:, :, at].transpose(0, 2, 1) for at, rows in fit.regressors.chunks()
+        )
+        table = np.zeros((p * size + both.shape[1] - 1, p * size + both.shape[1]))
+        basis = slice(p * size, None)
+        for k, noise in enumerate(self._noise):
+            own = slice(k * size, (k + 1) * size)
+            table[own, own] = (fit.grams[k] + np.diag(fit.ridge[k])) / noise
+            table[own, basis] = cross[k] / noise  # type: ignore[index]
+            table[own, -1] -= fit.ridge[k] * fit.weights[k] / noise
+            table[basis, own] = table[own, p * size : -1].T
+            table[basis, basis] += self._jacobian[k] @ both[k].T / noise
+        return table[:, :-1], table[:, -1]
+
+    def step(self, radius: float, trust: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """Give steps in the basis, the shifts and the fills, and the gain expected of them.
+
+        `radius` bounds the first, and `trust` is the share taken of the others' own Newton step.
+        """
+        damping = 0.0
+        along = self._slopes / self._curvatures
+        while (length := np.linalg.norm(along)) > 1.1 * radius:
+            damping += (
+                (length / radius - 1) * length**2 / np.sum(along**2 / (self._curvatures + damping))
+            )
+            along = self._slopes / (self._curvatures + damping)
+        step = np.zeros(len(self._movable))
+        step[self._movable] = self._axes @ along
+        others = np.r_[self._linear_step @ np.r_[trust, -step], step]
+        table, solved = self._nuisance.table, self._nuisance.solved
+        expected = along @ (2 * self._slopes - self._curvatures * along)
+        expected += trust * (2 - trust) * table[:, -1] @ solved[:, -1]
+        return step, *self._nuisance.split(solved @ np.r_[-others, trust]), float(expected)

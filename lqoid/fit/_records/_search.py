@@ -1,0 +1,227 @@
+"""Find the order and the form of a model: grow the basis, prune it, and compare."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lqoid.fit._records._candidates import broad_sections, narrow_sections, subspaces
+from lqoid.fit._records._cascade import Cascade, Section
+from lqoid.fit._records._descent import descend
+from lqoid.fit._records._problem import Problem
+from lqoid.fit._records._regression import Fit, Form, Model, Regressors
+from lqoid.fit._records._selection import (
+    CLEAR,
+    EXACT,
+    advantage,
+    choose,
+    criterion,
+    is_exact,
+)
+
+# Records are searched on this many samples of each output, and only the last steps use them all.
+_SEARCH_SAMPLES = 8192
+_SCREEN_SAMPLES = 2048
+# Added states must take this share off the squared error for the search to go on.
+_WORTHWHILE = 0.01
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search among the models that have one of the `holds` and one of the `feedthroughs`."""
+
+    whole: Problem
+    holds: tuple[str, ...]
+    feedthroughs: tuple[bool, ...]
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The samples on which models are compared."""
+        return self.whole.thinned(_SEARCH_SAMPLES)
+
+    @property
+    def slowest(self) -> float:
+        """The least rate of decay: a slower one cannot be told from none within the records."""
+        return 0.05 / self.problem.duration
+
+    def _first_forms(self) -> list[Form]:
+        scaling = self.problem.input_scaling
+        starts = ["near rest"] + ["settled"] * bool(np.any(abs(scaling.centre) > scaling.size / 3))
+        return [Form(self.holds[0], any(self.feedthroughs), start=start) for start in starts]
+
+    def from_pair(self, A: np.ndarray, B: np.ndarray) -> Fit:
+        """Fit with the poles and input directions of a stable pair for a start."""
+        cascade, _ = Cascade.from_pair(A, B, self.slowest)
+        models = [Model.first(self.problem, cascade, form) for form in self._first_forms()]
+        return self._best(models)
+
+    def _likeliest(self, models: list[Model], count: int, n_samples: int) -> list[Model]:
+        """Keep the trial models that fit best as they are."""
+        if len(models) <= count:
+            return models
+        screen = self.whole.thinned(n_samples)
+        misfits = [Fit(screen, model).misfit for model in models]
+        return [models[k] for k in np.argsort(misfits)[:count]]
+
+    def _best(self, models: list[Model], relax: bool = True) -> Fit:
+        """Improve each trial model a little, and finish the best, with its bounds relaxed."""
+        fit = min((descend(Fit(self.problem, model), 5, 1e-3) for model in models), key=criterion)
+        if not relax:
+            return fit
+        fit.model = replace(fit.model, cascade=fit.model.cascade.relaxed(self.slowest))
+        return descend(fit, 20, 3e-4)
+
+    def _padded(self, fit: Fit, size: int) -> Fit:
+        """Add a section that the records do not call for.
+
+        It may not outlast the others: left free, it would become a sharp resonance that fits
+        the noise and spoils the kernels.
+        """
+        cascade = fit.model.cascade
+        slowest = min(-np.linalg.eigvals(cascade.A).real.max(), 1.0)
+        shifts = np.pad(fit.model.shifts, [(0, 0), (0, size)])
+        models = [
+            fit.successor(cascade.extended(section, slowest), fit.model.form, shifts)
+            for section in broad_sections(self.whole, size)
+        ]
+        return self._best(self._likeliest(models, 1, _SCREEN_SAMPLES), relax=False)
+
+    def grown(self, fit: Fit | None, size: int, n_kept: int = 3) -> Fit:
+        """Add the section of one or two states that helps most."""
+        # While the candidates compete they must forget. One that did not could win by fitting
+        # the residual with its initial state alone.
+        slowest = min(8 / self.whole.duration, 0.05)
+
+        def models(sections: Iterable[Section]) -> list[Model]:
+            if fit is None:
+                cascades = [Cascade().extended(section, slowest) for section in sections]
+                return [
+                    Model.first(self.whole, c, f) for c in cascades for f in self._first_forms()
+                ]
+            form = replace(fit.model.form, quadratic=True)
+            shifts = np.pad(fit.model.shifts, [(0, 0), (0, size)])
+            return [
+                fit.successor(fit.model.cascade.extended(s, slowest), form, shifts)
+                for s in sections
+            ]
+
+        broad = models(broad_sections(self.whole, size))
+        trials = self._likeliest(broad, n_kept, _SCREEN_SAMPLES)
+        if size == 2:
+            residual, poles = self.whole.y, np.zeros(0)
+            if fit is not None:
+                residual, poles = self._residual(fit), np.linalg.eigvals(fit.model.cascade.A)
+            narrow = models(narrow_sections(residual, poles, self.whole.n_inputs))
+            trials += self._likeliest(narrow, 1, _SEARCH_SAMPLES)
+        return self._best(trials)
+
+    def _residual(self, fit: Fit) -> np.ndarray:
+        """Give the residual of a fit on all samples."""
+        if fit.problem is self.whole:
+            return fit.residual
+        return Regressors(self.whole, fit.model).residual(fit.weights)
+
+    def _beats(self, fit: Fit, rival: Fit) -> bool:
+        """Tell whether a larger fit is clearly better, on the samples that both left out too."""
+        if advantage(fit, rival) <= CLEAR:
+            return False
+        if self.problem is self.whole or len(self.whole.gap_variances):
+            return True
+        ours, theirs = (
+            np.maximum(np.sum(self._residual(f) ** 2, axis=1) - f.errors, 0)
+            + EXACT * self.whole.counts
+            for f in (fit, rival)
+        )
+        return bool(np.sum(np.log(ours / theirs)) < 0)
+
+    def pruned(self, fit: Fit, size: int) -> Fit:
+        """Remove the one or two states that are missed least."""
+        A, B = fit.model.cascade.A, fit.model.cascade.B
+        _, _, C, M = fit.regressors.output_map(fit.weights)
+        models = []
+        for kept in subspaces(A, C, M, size):
+            cascade, transform = Cascade.from_pair(kept.T @ A @ kept, kept.T @ B, self.slowest)
+            shifts = fit.model.shifts @ kept @ transform.T
+            models.append(fit.successor(cascade, fit.model.form, shifts))
+        return self._best(self._likeliest(models, 2, _SEARCH_SAMPLES))
+
+    def _reformed(self, fit: Fit, **changes: object) -> Fit:
+        form = replace(fit.model.form, **changes)  # type: ignore[arg-type]
+        model = fit.successor(fit.model.cascade, form, fit.model.shifts)
+        return descend(Fit(self.problem, model), 6, 2e-4)
+
+    def with_best_hold(self, fit: Fit) -> Fit:
+        """Try the other hold."""
+        others = [self._reformed(fit, hold=h) for h in self.holds if h != fit.model.form.hold]
+        return choose([fit, *others])
+
+    def simplified(self, fit: Fit) -> Fit:
+        """Choose the hold, and drop initial states, M and D where the records do not show them."""
+        if fit.model.form.start != "rest":
+            fit = choose([self._reformed(fit, start="rest"), fit])
+        if fit.model.form.quadratic:
+            # The ridge already shrinks a weak M, so it need only be clearly beyond chance.
+            linear = self._reformed(fit, quadratic=False)
+            fit = fit if advantage(fit, linear, price=2.5) > 6 * CLEAR else linear
+        # The two go together: with a linear output, the wrong hold acts just as a D does.
+        own = (fit.model.form.hold, fit.model.form.feedthrough)
+        return choose(
+            [
+                fit if (hold, D) == own else self._reformed(fit, hold=hold, feedthrough=D)
+                for D in self.feedthroughs
+                for hold in self.holds
+            ]
+        )
+
+    def best_order(self, fit: Fit | None, max_order: int, patience: int = 2) -> Fit:
+        """Grow until `patience` sections in a row are of no use, then prune what is of no use."""
+        fits = [fit or self.with_best_hold(self.grown(None, min(2, max_order)))]
+        best, n_samples, idle = fits[0], self.problem.counts.sum(), 0
+        while idle < patience and fits[-1].order < max_order and not is_exact(fits[-1]):
+            if fits[-1].freedom > n_samples / 3:
+                break
+            fit, idle = self.grown(fits[-1], min(2, max_order - fits[-1].order)), idle + 1
+            if self._beats(fit, best):
+                if best.misfit - fit.misfit > _WORTHWHILE * n_samples:
+                    idle = 0
+                best = fit = self.with_best_hold(fit)
+            fits.append(fit)
+        # Two more states may have been one too many.
+        if best is not fits[-1]:
+            fit = self.pruned(fits[fits.index(best) + 1], 1)
+            if self._beats(fit, best):
+                best = fit
+        best = self.simplified(best)
+        order = best.order
+        while best.order > 1:
+            smaller = choose([self.pruned(best, 1), best])
+            if smaller is best and best.order > 2:
+                smaller = choose([self.pruned(best, 2), best])
+            if smaller is best:
+                break
+            best = smaller
+        return best if best.order == order else self.simplified(best)
+
+    def of_order(self, fit: Fit, order: int) -> Fit:
+        """Grow or prune to `order` states. Growth ends early once the records are reproduced."""
+        while fit.order < order and not is_exact(fit):
+            larger = self.grown(fit, min(2, order - fit.order), n_kept=2)
+            if not self._beats(larger, fit):
+                break
+            fit = larger
+        while fit.order < order and not is_exact(fit):
+            fit = self._padded(fit, min(2, order - fit.order))
+        while fit.order > order:
+            fit = self.pruned(fit, min(2, fit.order - order))
+        return fit
+
+    def finished(self, fit: Fit) -> Fit:
+        """Converge on all samples."""
+        return descend(
+            Fit(self.whole, fit.model, fit.weights),
+            30,
+            1e-5 if self.problem is self.whole else 1e-4,
+        )

@@ -1,0 +1,65 @@
+"""The time and frequency columns: which they are, and their values in seconds and rad/s."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from lqoid.io._columns import Column, Columns, Options
+from lqoid.io._names import ANGULAR, FREQUENCY, TIME, scale_of
+
+ROLES = ("time", "frequency", "magnitude", "phase", "u", "y")
+
+
+def apply_units(columns: Columns, options: Options) -> None:
+    """Give the columns that `units` names their units, in place of the file's."""
+    if isinstance(options.units, Mapping):
+        for key, unit in options.units.items():
+            if key not in ROLES:
+                columns.find(key).unit = unit
+
+
+def unit_of(column: Column, role: str, options: Options) -> str | None:
+    """Give the unit of a column in a role: the user's, or else the file's."""
+    if isinstance(options.units, Mapping):
+        return options.units.get(role, column.unit)
+    return options.units if options.units and role in ("time", "frequency") else column.unit
+
+
+def find_axis(columns: Columns, quantity: str, number: str = "") -> list[Column]:
+    """Give the columns that their names or units mark as a time or frequency, or as its 1 or 2."""
+    usual = TIME if quantity == "time" else FREQUENCY
+    found = [
+        column
+        for column in columns.matching(f"(?:{usual}) ?{number}")
+        # "T [°C]" is a temperature, and "F [N]" a force.
+        if len(column.words) > 1 + len(number)
+        or column.unit is None
+        or scale_of(column.unit, quantity) is not None
+    ]
+    for vague in ("[tfw] ?[12]?", "date"):
+        found = [column for column in found if not re.fullmatch(vague, column.words)] or found
+    return found
+
+
+def axis_scale(column: Column, quantity: str, options: Options) -> float:
+    """Give the factor from a column's values to seconds or to rad/s."""
+    unit = unit_of(column, quantity, options)
+    # A column that the user picked may have its unit anywhere in its name: "stamp_ms", "tickUs".
+    # But a "time_of_day" does not count days.
+    for word in re.findall(r"[kKmMG]?H[zZ]|[A-Z]?[a-zµ]+|[A-Z]+", column.name):
+        word = {"millis": "ms", "micros": "us"}.get(word.lower(), word)
+        if unit is None and len(word) > 1 and word.lower() != "day" and scale_of(word, quantity):
+            unit = word
+    if unit is None and quantity == "time":
+        return 1.0
+    if unit is None and re.fullmatch(f"(?:{ANGULAR}) ?[12]?", column.words):
+        return 1.0
+    if unit is None and re.search(rf"\b(?:{FREQUENCY}) ?[12]?\b", column.words):
+        return 2 * np.pi
+    scale = scale_of(unit, quantity) if unit else None
+    if scale is None:
+        has = f"the unit {unit!r}, which is not one of {quantity}" if unit else "no unit"
+        examples = "'s' or 'ms'" if quantity == "time" else "'Hz' or 'rad/s'"
+        raise ValueError(f"{column.header!r} has {has}. Give units=, such as {examples}.")
+    return scale

@@ -1,0 +1,109 @@
+"""What the name of a column says: its unit, its role, and which part of a value it holds."""
+
+import re
+import unicodedata
+
+from lqoid.data import frequency_scale, time_scale
+
+DEGREES = frozenset(["deg", "degs", "degree", "degrees", "°", "grad"])
+RADIANS = frozenset(["rad", "rads", "radian", "radians"])
+
+PARTS = {
+    "real": "re|real",
+    "imag": "im|imag|imaginary",
+    "magnitude": "mag|magnitude|abs|amp|ampl|amplitude|gain|modulus",
+    "phase": "ph|phi|phase|arg|ang|angle",
+}
+
+TIME = (
+    "t|tau|lag|tout|times?|time ?(?:stamp|domain|vector)|date ?time|date|elapsed(?: ?time)?"
+    "|seconds|secs|zeit|temps|tiempo"
+)
+ANGULAR = "w|omega|ω|angular ?frequency"
+FREQUENCY = f"{ANGULAR}|f|freq|freqs|frequency|frequencies|freq ?domain|frequenz|fréquence"
+
+_KERNEL = r"(?:h|hf|g|frf|tf)(?: ?(?:chan|channel|ch) ?\d+)?|(?:impulse |frequency )?response|value"
+_BRACKETS = re.compile(r"(.*?)\s*[(\[{]([^(\[{]*)[)\]}]")
+_SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,_ ]\s*)(rad[/_ ]?(?:per[_ ])?s(?:ec)?|[^\s/,_]+)")
+_GLUED = re.compile(r"(?i)(time|freq|frequency|mag|gain|phase)([mun]s|[kmg]?hz|db|deg|rad)")
+_ARGUMENTS = re.compile(r"(?:(?:[ij] ?\*? ?)?(?:t|k|w|f|ω|omega) ?[12]?[, ]*)+")
+
+
+def words(name: str) -> str:
+    """Reduce a name to lower-case words with single spaces: "Re_H1" gives "re h1"."""
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
+
+
+def is_known_unit(unit: str) -> bool:
+    """Tell whether this is a unit of time, frequency, angle or level."""
+    return (
+        unit.lower() in DEGREES | RADIANS | {"db"}
+        or scale_of(unit, "time") is not None
+        or scale_of(unit, "frequency") is not None
+    )
+
+
+def scale_of(unit: str, quantity: str) -> float | None:
+    """Give the factor to seconds or to rad/s, or None if the unit is not of that quantity."""
+    scale = time_scale if quantity == "time" else frequency_scale
+    for spelling in (unit, unit.lower()):
+        try:
+            return scale(spelling)
+        except ValueError:
+            continue
+    return None
+
+
+def split_unit(header: str) -> tuple[str, str | None]:
+    """Split "time [ms]", "time/ms" or "time_ms" into the name and the unit."""
+    header = " ".join(header.split())
+    if (bracketed := _BRACKETS.fullmatch(header)) and bracketed[1]:
+        name, inner = bracketed[1], bracketed[2].strip()
+        if _ARGUMENTS.fullmatch(inner.lower()):  # u(t), H(jw)
+            return name, None
+        # In u[1] and Re(H1) the brackets are part of the name; in "mag (g)" they are not.
+        kernel = re.fullmatch(r"d?h ?[12]?|s\d\d", inner.lower()) and _part_word(words(name))
+        part = re.fullmatch("re|real|im|imag|mag|phase", inner.lower())
+        if not (inner.isdecimal() or kernel or part):
+            return name, inner or None
+    elif glued := _GLUED.fullmatch(header):
+        return glued[1], glued[2]
+    elif suffixed := _SUFFIX.fullmatch(re.sub(r"(?i)rad/s", "rad_s", header)):
+        name, unit = (
+            suffixed[1],
+            re.sub(r"(?i)^rad[/_ ]?(?:per[_ ])?s(?:ec)?$", "rad/s", suffixed[2]),
+        )
+        # "u_s" and "y_min" are names: only an axis or a part takes a bare unit.
+        takes_unit = re.fullmatch(f"(?:{TIME}|{FREQUENCY}) ?[12]?", words(name))
+        if is_known_unit(unit) and (takes_unit or unit.lower() in DEGREES | RADIANS | {"db"}):
+            return name, unit
+    return header, None
+
+
+def _part_word(word: str) -> str | None:
+    return next((part for part, usual in PARTS.items() if re.fullmatch(usual, word)), None)
+
+
+def split_part(name: str, unit: str | None) -> tuple[str, str | None]:
+    """Split "h1_re", "Re(H1)", "ReH1" or "|H1|" into the words of the stem and the part."""
+    name = re.sub(r"(?i)\((?:[ij] ?(?:w|ω|omega)|f|w|ω)\)", "", name)
+    tokens = [token for token in words(name).split() if token != "part"]
+    for index, token in enumerate(tokens):
+        if part := _part_word(token):
+            return " ".join(tokens[:index] + tokens[index + 1 :]), part
+    stem = " ".join(tokens)
+    for part, usual in PARTS.items():
+        for pattern in (rf"(?:{usual})(d?h[12]?|s\d\d)", rf"(d?h[12]?|s\d\d)(?:{usual})"):
+            if joined := re.fullmatch(pattern, stem):
+                return joined[1], part
+    level = (unit or "").lower()
+    if stem in DEGREES | RADIANS:
+        return "", "phase"
+    if stem == "db" or level == "db" or name.count("|") == 2:
+        return "" if stem == "db" else stem, "magnitude"
+    return stem, "phase" if level in DEGREES | RADIANS else None
+
+
+def is_unnamed_kernel(stem: str, part: str | None) -> bool:
+    """Tell whether a stem stands for a kernel without saying which one."""
+    return bool(re.fullmatch(_KERNEL, stem)) or (not stem and part is not None)

@@ -1,0 +1,342 @@
+"""`read_data`: tell the format, bring the file to columns, and tell what they hold."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lqoid.data import LQODataset, as_dataset, check_hold
+from lqoid.io import _arrays, _limits, _netcdf, _table, _text, _touchstone, _workbook
+from lqoid.io._axes import apply_units
+from lqoid.io._columns import Column, Columns, Key, Keys, Options, Value, as_keys
+from lqoid.io._kernels import plan_kernels, to_kernels
+from lqoid.io._signals import choose_signal, find_signal, to_records
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_ENGINES = {"netCDF 3": "scipy", "netCDF-4": "h5netcdf", "Zarr": "zarr"}
+_BINARY_SUFFIXES = {".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".npz", ".npy", ".xlsx", ".xlsm"}
+
+
+@dataclass(frozen=True)
+class _Storage:
+    """The arguments of `read_data` that say how a file is written."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int | None = None
+    chunks: Any = None
+
+
+_APPLIES_TO = {
+    "sheet": {"workbook"},
+    "encoding": {"text", "Touchstone"},
+    "delimiter": {"text"},
+    "decimal": {"text", "workbook"},
+    "skip_rows": {"text", "workbook"},
+    "chunks": set(_ENGINES),
+}
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    *,
+    u: Keys | None = None,
+    y: Keys | None = None,
+    time: Keys | None = None,
+    dt: float | None = None,
+    fs: float | None = None,
+    record: Key | None = None,
+    hold: str | None = None,
+    h1: Value | None = None,
+    h2: Value | None = None,
+    frequency: Keys | None = None,
+    units: str | Mapping[Key, str] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    skip_rows: int | None = None,
+    chunks: int | str | Mapping[str, Any] | None = None,
+) -> LQODataset:
+    """Read records or kernels from a local file.
+
+    Reads netCDF, Zarr, HDF5, ``.mat``, ``.npz``, ``.npy``, text (CSV, TSV, also compressed),
+    ``.xlsx`` and Touchstone. Columns with usual names need no argument. A column, or an array of
+    a binary file, is given by its name in any letter case, or by its number from 0.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, or the folder of a Zarr store.
+    u, y : column or list of columns, optional
+        The inputs and the outputs of records.
+    time : column or list of columns, optional
+        For records, the time column, or a date and a clock column. For kernels, the column of
+        ``t``, those of ``t1`` and ``t2``, or all three.
+    dt, fs : float, optional
+        The sample time in seconds, or the rate in Hz, in place of a time column. Time starts at 0.
+    record : column, optional
+        The column that tells several records apart.
+    hold : {"linear", "zero"}, optional
+        How the input of records moved between samples.
+    h1, h2 : column, list of columns or dict, optional
+        The values of a kernel: a column; the name that its parts share (``"S21"`` for ``S21_re``
+        and ``S21_im``); a list of these, one for each output; or a dict of columns with the keys
+        "real" and "imag", "magnitude" and "phase", or "db" and "phase".
+    frequency : column or list of columns, optional
+        The column of ``omega``, those of ``omega1`` and ``omega2``, or all three.
+    units : str or dict, optional
+        The unit of the time or frequency; or a dict of units by column, or by one of the roles
+        "time", "frequency", "magnitude", "phase", "u" and "y". It overrides the file.
+    sheet : str or int, optional
+        The sheet of a workbook in which several hold numbers.
+    encoding : str, optional
+        The code page of a text file that is not Unicode.
+    delimiter : str, optional
+        The character between cells; ``" "`` for any run of blanks. Detected by default.
+    decimal : {".", ","}, optional
+        The decimal mark, where the numbers leave it open.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February, where that matters.
+    skip_rows : int, optional
+        The number of lines to pass over at the top, where the header is not found without it.
+    chunks : int, "auto" or dict, optional
+        Open netCDF or Zarr on dask with these chunks, without loading it.
+
+    Returns
+    -------
+    LQODataset
+        Times from tables and arrays are in seconds, and frequencies in rad/s. A netCDF file or
+        Zarr store that is laid out as a dataset comes back as it was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, ambiguous or too large. The message names the cause, and the
+        argument that settles it. The limits are 128 MiB of text, 256 MiB of expanded workbook,
+        20 million cells, 2 GiB of expanded arrays, and half the machine's memory for netCDF and
+        Zarr without `chunks`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "run.csv")
+    ...     _ = path.write_text("Time [ms];Force;Speed\\n0;1,5;0\\n20;1,5;0,25\\n40;0;0,75\\n")
+    ...     records = read_data(path, u="force", y="speed")
+    >>> records.time.values, records.y.values
+    (array([0.  , 0.02, 0.04]), array([0.  , 0.25, 0.75]))
+    """
+    step = _sample_time(dt, fs)
+    options = Options(u, y, time, step, record, hold, h1, h2, frequency, units, dayfirst)
+    storage = _Storage(sheet, encoding, delimiter, decimal, skip_rows, chunks)
+    _check_arguments(options, storage)
+    with _reading(path) as file:
+        source = _open(file, options, storage)
+        data = source if isinstance(source, xr.Dataset) else _interpret(source, options)
+        if hold is not None:
+            data.attrs["hold"] = hold
+        return as_dataset(data)
+
+
+def read_inputs(
+    path: str | os.PathLike[str], labels: Sequence[str] | None = None, **arguments: Any
+) -> xr.DataArray:
+    """Read the input `u` alone, from the columns with a model's `labels` if the file has them."""
+    storage = _Storage(**{f.name: arguments.pop(f.name, None) for f in fields(_Storage)})
+    step = _sample_time(arguments.pop("dt", None), arguments.pop("fs", None))
+    options = Options(dt=step, **arguments)
+    _check_arguments(options, storage)
+    with _reading(path) as file:
+        source = _open(file, options, storage)
+        if isinstance(source, xr.Dataset):
+            if "u" not in source:
+                raise ValueError(f"it has no input 'u', only {list(source.data_vars)}.")
+            return source["u"].assign_attrs(hold=source.attrs.get("hold"))
+        by_label = options.u is None and labels and all(map(source.named, labels))
+        options = replace(options, u=list(labels or ())) if by_label else options
+        u = to_records(source, {"u": choose_signal(source, "u", options)}, options)["u"]
+        # The file may spell the labels in another letter case.
+        return u.assign_coords(input=labels) if by_label and "input" in u.dims else u
+
+
+def _sample_time(dt: float | None, fs: float | None) -> float | None:
+    for name, value in (("dt", dt), ("fs", fs)):
+        real = isinstance(value, int | float | np.integer | np.floating)
+        if value is not None and not (real and 0 < value < np.inf):
+            raise ValueError(f"{name} must be a positive number; got {value!r}.")
+    if dt is not None and fs is not None:
+        raise ValueError("Give dt or fs, not both.")
+    return 1 / float(fs) if fs else dt and float(dt)
+
+
+def _given(arguments: Options | _Storage, *names: str) -> list[str]:
+    names = names or tuple(f.name for f in fields(arguments))
+    return [name for name in names if getattr(arguments, name) is not None]
+
+
+def _check_arguments(options: Options, storage: _Storage) -> None:
+    check_hold(options.hold)
+    of_records = _given(options, "u", "y", "record", "hold")
+    of_kernels = _given(options, "h1", "h2", "frequency")
+    if of_records and of_kernels:
+        raise ValueError(f"{of_records[0]}= is for records, and {of_kernels[0]}= for kernels.")
+    if len(axes := _given(options, "time", "dt", "frequency")) > 1:
+        raise ValueError(f"Give {' or '.join(axes[:2]).replace('dt', 'dt (or fs)')}, not both.")
+    units = options.units.values() if isinstance(options.units, Mapping) else [options.units or ""]
+    if not all(isinstance(unit, str) for unit in units):
+        raise TypeError(f"units must be a text, or a dict of texts; got {options.units!r}.")
+    if storage.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ','; got {storage.decimal!r}.")
+    delimiter, skip = storage.delimiter, storage.skip_rows
+    if delimiter is not None and not re.fullmatch(r'[^"\r\n\w]', str(delimiter)):
+        raise ValueError(f"delimiter must be one character, such as ';'; got {delimiter!r}.")
+    if skip is not None and not (isinstance(skip, int | np.integer) and skip >= 0):
+        raise ValueError(f"skip_rows must be a whole number, 0 or more; got {skip!r}.")
+
+
+@contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield the path of a local file, and put its name in front of errors about its contents."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a text or a path; got {type(path).__name__}.")
+    name = os.fspath(path)
+    if re.match(r"[A-Za-z][\w+.:-]+://", name):
+        raise ValueError(f"Only local files are read; got {name!r}. Download it first.")
+    file = Path(name).expanduser().absolute()
+    if not file.exists():
+        raise FileNotFoundError(f"There is no file {name!r}.")
+    try:
+        yield file
+    except ValueError as error:
+        raise ValueError(f"Cannot read {name!r}: {error}") from error
+
+
+def _format(file: Path) -> str:
+    """Tell the format by the first bytes, and by the extension only where they say nothing."""
+    if file.is_dir() and any((file / name).is_file() for name in ("zarr.json", ".zgroup")):
+        return "Zarr"
+    if not file.is_file():
+        raise ValueError("it is neither a regular file nor the folder of a Zarr store.")
+    with file.open("rb") as stream:
+        head = stream.read(520)
+    suffix = file.suffix.lower()
+    if not head:
+        raise ValueError("it is empty.")
+    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        return "netCDF 3"
+    if head.startswith(_HDF5):
+        return "HDF5" if suffix in (".h5", ".hdf5") and not _netcdf.is_netcdf(file) else "netCDF-4"
+    if head[512:] == _HDF5:
+        return "MATLAB 7.3"
+    if head.startswith(b"\x93NUMPY"):
+        return "NumPy"
+    if head.startswith(b"PK\x03\x04"):
+        members = _limits.check_archive(file, _limits.MAX_ARRAY_BYTES)
+        if all(member.endswith(".npy") for member in members):
+            return "NumPy"
+        if any(member.startswith("xl/") for member in members):
+            return "workbook"
+        raise ValueError("it is a zip archive, but not .npz or .xlsx. Unpack it, or save as CSV.")
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an old or password-protected workbook. Save it as .xlsx or CSV.")
+    if suffix in (".pkl", ".pickle", ".ntwk", ".joblib") or re.match(rb"\x80[\x02-\x05]", head):
+        raise ValueError("it is a pickle, which can run code and is never read. Save it as .npz.")
+    if head.startswith(b"MATLAB 5.0") or (suffix == ".mat" and b"\0" in head):
+        return "MATLAB"
+    if suffix in _BINARY_SUFFIXES:
+        raise ValueError(f"it is damaged, or not the {suffix} file that its name says.")
+    return "Touchstone" if _touchstone.SUFFIX.fullmatch(suffix) else "text"
+
+
+def _open(file: Path, options: Options, storage: _Storage) -> xr.Dataset | Columns:
+    """Give a dataset if the file is laid out as one, and else its columns."""
+    kind = _format(file)
+    for name in _given(storage):
+        if kind not in _APPLIES_TO[name]:
+            raise ValueError(f"{name}= does not apply to a {kind} file.")
+    if kind == "Touchstone":
+        if _given(options):
+            raise ValueError(f"{_given(options)[0]}= does not apply to a Touchstone file.")
+        return _touchstone.read_touchstone(_text.read_text(file, storage.encoding)[0], file.suffix)
+    if kind in _ENGINES:
+        data = _netcdf.open_netcdf(file, _ENGINES[kind], storage.chunks)
+        axes = _netcdf.sampled_axes(data)
+        named = _given(options, "u", "y", "time", "dt", "record", "h1", "h2", "frequency")
+        if axes and not named and not isinstance(options.units, Mapping):
+            for axis in axes if options.units else ():
+                data[axis].attrs["units"] = options.units
+            return data
+        columns = _netcdf.variables_as_columns(data)
+    elif kind in ("text", "workbook"):
+        columns = _read_table(file, kind, options, storage)
+    elif kind in ("HDF5", "MATLAB 7.3"):
+        columns = _arrays.read_hdf5(file, matlab=kind != "HDF5")
+    else:
+        columns = _arrays.read_numpy(file) if kind == "NumPy" else _arrays.read_matlab(file)
+    apply_units(columns, options)
+    return columns
+
+
+def _read_table(file: Path, kind: str, options: Options, storage: _Storage) -> Columns:
+    skip, delimiter, guessed = storage.skip_rows or 0, None, False
+    if kind == "workbook":
+        rows = _workbook.read_sheet(file, storage.sheet)
+    else:
+        text, guessed = _text.read_text(file, storage.encoding)
+        if skip:  # blanked, not cut, so that messages keep the file's line numbers
+            text = "\n" * skip + "".join(text.split("\n", skip)[skip:])
+        delimiter = storage.delimiter or _text.find_delimiter(text)
+        rows = _table.collect_rows(_text.split_rows(text, delimiter))
+    wanted = []
+    for name in _given(options, "u", "y", "time", "record", "h1", "h2", "frequency"):
+        keys = getattr(options, name)
+        wanted += as_keys(list(keys.values()) if isinstance(keys, Mapping) else keys)
+    return _table.to_columns(
+        [row for row in rows if row[0] > skip] if skip else rows,
+        delimiter=delimiter,
+        decimal=storage.decimal,
+        wanted=[key for key in wanted if isinstance(key, str)],
+        guessed_encoding=guessed,
+    )
+
+
+def _label_channels(signals: list[list[Column]]) -> bool:
+    """Tell whether "input" and "output" repeat a few labels, as in a kernel table."""
+    return all(
+        re.fullmatch("input ?[12]?|output", column.words)
+        and 2 * len(set(column.labels())) <= column.values.size
+        for group in signals
+        for column in group
+    )
+
+
+def _interpret(columns: Columns, options: Options) -> xr.Dataset:
+    """Make records or kernels of the columns, by the arguments or else by the names."""
+    as_records = bool(_given(options, "u", "y", "record", "hold"))
+    if not as_records:
+        asked = bool(_given(options, "h1", "h2", "frequency"))
+        signals = [] if asked else [find_signal(columns, name) for name in "uy"]
+        as_records = bool(signals) and all(signals) and not _label_channels(signals)
+        if as_records and columns.matching(r"h ?[12]") and plan_kernels(columns, options):
+            raise ValueError(
+                f"it holds both records and kernels. Give u= and y=, or h1=. {columns}"
+            )
+        if not as_records and (plan := plan_kernels(columns, options)):
+            return to_kernels(columns, plan, options)
+        if not any(signals):
+            raise ValueError(
+                "cannot tell what the columns hold. For records give u= and y=, with time=, dt= or "
+                f"fs=; for kernels give h1= or h2=, with time= or frequency=. {columns}"
+            )
+    chosen = {name: choose_signal(columns, name, options) for name in "uy"}
+    return to_records(columns, chosen, options)

@@ -1,0 +1,167 @@
+"""The columns of a kernel's values: whole, or in parts such as magnitude and phase."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from lqoid._warnings import warn
+from lqoid.data import ORDERS
+from lqoid.io._axes import unit_of
+from lqoid.io._columns import Column, Columns, Options, Value, as_keys
+from lqoid.io._names import DEGREES, RADIANS, is_unnamed_kernel, split_part, words
+
+# The columns of one value by the part that each holds, or "whole".
+Parts = dict[str, Column]
+
+_PAIRS = ({"real", "imag"}, {"magnitude", "phase"}, {"db", "phase"})
+
+
+def group_by_stem(columns: Sequence[Column]) -> dict[str, list[tuple[str, Column]]]:
+    """Gather "h1_re" and "h1_im" under "h1", each with its part."""
+    groups: dict[str, list[tuple[str, Column]]] = {}
+    for column in columns:
+        stem, part = split_part(column.name.rpartition(".")[2] or column.name, column.unit)
+        stem = {words(name).replace(" ", ""): name for name in ORDERS}.get(
+            stem.replace(" ", ""), stem
+        )
+        groups.setdefault(stem, []).append((part or "whole", column))
+    return groups
+
+
+def find_values(columns: Columns, axes: Sequence[Column]) -> dict[str, Parts]:
+    """Give the columns of each kernel that has a usual name; "" stands for an unnamed one."""
+    groups = group_by_stem([column for column in columns.items if column not in axes])
+    found = {name: _parts(groups[name], columns) for name in ORDERS if name in groups}
+    if "h1" in found or "h2" in found:
+        return found
+    unnamed = [stem for stem, group in groups.items() if is_unnamed_kernel(stem, _first(group))]
+    # Whatever its name, a lone complex value beside a frequency is the transfer function.
+    unnamed = unnamed or [stem for stem, group in groups.items() if _is_complex(group)]
+    if len(unnamed) > 1:
+        members = [member for stem in unnamed for member in groups[stem]]
+        # "H [dB]" beside "phase" is one value.
+        return {"": dict(members)} if _is_one_pair(members) else {}
+    if unnamed:
+        found[""] = _parts(groups[unnamed[0]], columns)
+    return found
+
+
+def _first(group: list[tuple[str, Column]]) -> str | None:
+    return None if group[0][0] == "whole" else group[0][0]
+
+
+def _is_complex(group: list[tuple[str, Column]]) -> bool:
+    return group[0][1].values.dtype.kind == "c" or any(
+        pair <= dict(group).keys() for pair in _PAIRS
+    )
+
+
+def _is_one_pair(members: Sequence[tuple[str, Column]]) -> bool:
+    return len(members) == 2 and {part for part, _ in members} in _PAIRS
+
+
+def _parts(group: list[tuple[str, Column]], columns: Columns) -> Parts:
+    parts = dict(group)
+    # A magnitude may stand both plain and in dB.
+    needed = [(part, "db" in column.header.lower()) for part, column in group]
+    pair = next((pair for pair in _PAIRS if pair <= parts.keys()), None)
+    if len(set(needed)) < len(needed):
+        raise ValueError(
+            f"the columns {[column.header for _, column in group]} name one value more than once. "
+            f"Give h1= or h2=, such as h1={{'real': 1, 'imag': 2}}. {columns}"
+        )
+    return parts if pair is None else {part: parts[part] for part in pair}
+
+
+def choose_values(columns: Columns, value: Value, name: str) -> list[Parts]:
+    """Give the columns that the user names for a kernel, for each of its outputs."""
+    if isinstance(value, Mapping):
+        parts = {str(part).lower(): columns.find(key) for part, key in value.items()}
+        if set(parts) not in _PAIRS and set(parts) != {"real"}:
+            raise ValueError(
+                f"{name} must name the parts 'real' and 'imag', 'magnitude' and 'phase', or 'db' "
+                f"and 'phase'; got {list(value)}."
+            )
+        return [parts]
+    groups = group_by_stem(columns.items)
+    outputs = []
+    for key in as_keys(value):
+        named = columns.named(key) if isinstance(key, str) else []
+        if isinstance(key, str) and not named and words(key) in groups:
+            outputs.append(_parts(groups[words(key)], columns))
+        else:
+            # "S21 [dB]" and "S21 [deg]" share a name, and are both meant by it.
+            own = group_by_stem(named or [columns.find(key)]).values()
+            outputs.append(_parts([member for group in own for member in group], columns))
+    members = [member for parts in outputs for member in parts.items()]
+    if _is_one_pair(members):
+        return [dict(members)]
+    return outputs
+
+
+def combine(parts: Parts, name: str, in_frequency: bool, options: Options) -> np.ndarray:
+    """Give the values that some columns hold together."""
+    headers = [column.header for column in parts.values()]
+    shapes = [column.values.shape for column in parts.values()]
+    if len(set(shapes)) > 1:
+        raise ValueError(f"{headers} must have one shape; they have {shapes}.")
+    if set(parts) == {"real", "imag"}:
+        values = parts["real"].real() + 1j * parts["imag"].real()
+    elif set(parts) in _PAIRS:
+        values = _magnitude(parts, options) * np.exp(1j * _radians(parts["phase"], options))
+    else:
+        part, column = next(iter(parts.items()))
+        values = column.numbers()
+        column.refuse(np.isinf(values), "is infinite")
+        asked_real = isinstance(getattr(options, name, None), Mapping)
+        if in_frequency and not name.endswith("std"):
+            whole = values.dtype.kind == "c" or asked_real
+        else:
+            whole = part in ("whole", "real") or column.words == "amplitude"
+        if len(parts) > 1 or not whole:
+            raise ValueError(
+                f"{headers} is only a part of {name}, which needs a real and an imaginary part, "
+                f"or a magnitude and a phase. Name them: {name}={{'real': ..., 'imag': ...}}, "
+                "{'magnitude': ..., 'phase': ...} or {'db': ..., 'phase': ...}."
+            )
+    if np.isnan(values).all():
+        empty = [c.header for c in parts.values() if np.isnan(c.numbers()).all()] or headers
+        raise ValueError(f"{empty[0]!r} has no values.")
+    return values
+
+
+def _magnitude(parts: Parts, options: Options) -> np.ndarray:
+    column = parts.get("db") or parts["magnitude"]
+    unit = (unit_of(column, "magnitude", options) or "").lower()
+    if "db" in parts or unit.startswith("db") or (not unit and "db" in column.words.split()):
+        return 10 ** (column.real(level=True) / 20)
+    values = column.real()
+    column.refuse(values < 0, "is a negative magnitude. If in dB, give units={'magnitude': 'dB'}")
+    return values
+
+
+def _radians(column: Column, options: Options) -> np.ndarray:
+    unit, phase = unit_of(column, "phase", options), column.real()
+    unit = unit or next((word for word in column.words.split() if word in DEGREES | RADIANS), None)
+    fix = "Give units={'phase': 'deg'} or 'rad'."
+    if unit is not None and unit.lower() not in DEGREES | RADIANS:
+        raise ValueError(f"{column.header!r} has the unit {unit!r}, which is no angle. {fix}")
+    if unit is not None:
+        return np.deg2rad(phase) if unit.lower() in DEGREES else phase
+    known = np.nan_to_num(phase)
+    reach = np.abs(known).max()
+    degrees = reach > 6.3
+    turn = 360 if degrees else 2 * np.pi
+    if 6.3 < reach < 45:
+        raise ValueError(
+            f"{column.header!r} has no unit, and reaches {reach:.3g}: it may be in degrees or in "
+            f"unwrapped radians. {fix}"
+        )
+    # A jump of nearly one turn, between values within one turn, proves the unit.
+    jump = np.abs(np.diff(known, axis=int(np.argmax(known.shape)))).max(initial=0)
+    if reach and not 0.75 * turn < jump <= np.ptp(known) <= 1.001 * turn:
+        warn(
+            f"{column.header!r} has no unit. It reaches {reach:.3g}, so it was read in "
+            f"{'degrees' if degrees else 'radians'}. {fix}"
+        )
+    return np.deg2rad(phase) if degrees else phase

@@ -1,1 +1,0 @@
-"""Stability, and the refinements that go beyond Algorithm 1. Private."""

@@ -1,0 +1,70 @@
+"""Kernel samples, free of the names, order and units that they came in."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from lqoid._warnings import warn
+from lqoid.samples._table import Table
+
+Domain = Literal["time", "frequency"]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The samples of `h1` or `h2`.
+
+    `rows` and `columns` are the sorted, non-negative coordinates of the first and the second
+    argument; `h1` has the single row 0. `has_nan` tells whether the stored values hold a NaN,
+    which symmetry may yet fill.
+    """
+
+    order: int
+    rows: np.ndarray
+    columns: np.ndarray
+    values: Table
+    derivative: Table | None = None
+    std: Table | None = None
+    has_nan: bool = False
+    is_zero: bool = False
+
+
+@dataclass(frozen=True)
+class KernelSamples:
+    """All that an estimator may know of a system.
+
+    `nodes`, `weights` and `rtol` are those of `Layout`; `precision` is the round-off of the
+    stored values, and `labels` are keywords for `LQOSystem`.
+    """
+
+    domain: Domain
+    kernels: tuple[Kernel, ...]
+    n_outputs: int
+    n_inputs: int
+    rtol: float
+    precision: float
+    nodes: dict[str, np.ndarray] = field(default_factory=dict)
+    weights: dict[str, np.ndarray] = field(default_factory=dict)
+    labels: dict[str, Any] = field(default_factory=dict)
+    is_fold: bool = False
+
+    def kernel(self, order: int) -> Kernel | None:
+        """Return `h1` or `h2`, if present."""
+        return next((kernel for kernel in self.kernels if kernel.order == order), None)
+
+    def without_zero_kernels(self) -> "KernelSamples":
+        """Treat a kernel that is zero as absent; there must be another."""
+        kernels = tuple(kernel for kernel in self.kernels if not kernel.is_zero)
+        if not kernels:
+            names = " and ".join(repr(kernel.values.name) for kernel in self.kernels)
+            raise ValueError(f"The samples of {names} are all zero or missing: nothing to fit.")
+        for kernel in self.kernels:
+            if kernel.is_zero and kernel.has_nan:
+                warn(f"{kernel.values.name!r} holds only NaN or 0, so the model has no such term.")
+        return replace(self, kernels=kernels)
+
+    def signed(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
+        """Append the negated frequencies where they hold further values: in `h2`."""
+        both = self.domain == "frequency" and kernel.order == 2
+        return np.concatenate([columns, -columns]) if both else columns

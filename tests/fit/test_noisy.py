@@ -1,0 +1,174 @@
+"""Least squares on noisy and incomplete samples."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import lqoid
+from lqoid import QuadBTEstimator
+from lqoid.data._samples import read_samples
+from lqoid.datasets import add_noise, make_random_system
+from lqoid.fit._kernels._modes import Modes
+from lqoid.fit._kernels._problem import Problem
+from lqoid.samples._misfit import Observations
+
+OMEGA = np.logspace(-2, 2, 80)
+LAYOUTS = {
+    "frequency": lambda system: lqoid.sample_frequency(system, OMEGA),
+    "table": lambda system: lqoid.sample_time(system, np.logspace(-2, 1.5, 40)),
+    "grid": lambda system: lqoid.sample_time(system, 0.15 * np.arange(200), False, sums=False),
+}
+every_layout = pytest.mark.parametrize("layout", LAYOUTS)
+
+
+@every_layout
+@pytest.mark.parametrize("linear", [False, True])
+def test_order_and_noise_are_found(small, distance, layout, linear):
+    system = small.replace(M=None) if linear else small
+    data = add_noise(LAYOUTS[layout](system), 0.01, random_state=0)
+    model = QuadBTEstimator().fit(data)
+    assert (model.r_, model.refine_) == (4, "lsq")
+    assert model.noise_level_ == pytest.approx(lqoid.metrics.kernel_error(system, data), rel=0.25)
+    assert distance(system, model) < 0.01
+    np.testing.assert_allclose(model.hankel_singular_values_, system.hankel_singular_values(), 0.1)
+
+
+@every_layout
+def test_plain_order_stops_at_the_noise_floor(small, layout):
+    data = add_noise(LAYOUTS[layout](small), 1e-4, random_state=0)
+    assert QuadBTEstimator(refine=None).fit(data).r_ == 4
+
+
+def test_several_channels(mimo, distance):
+    model = QuadBTEstimator().fit(
+        add_noise(lqoid.sample_frequency(mimo, OMEGA[::2]), 0.01, random_state=0)
+    )
+    assert model.r_ == 6
+    assert distance(mimo, model) < 0.005
+
+
+@pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
+@settings(max_examples=10)
+@given(
+    st.integers(0, 999),
+    st.integers(1, 9),
+    st.sampled_from([0, 1e-3, 0.05]),
+    st.sampled_from(list(LAYOUTS)),
+)
+def test_auto_is_stable_and_never_behind_the_plain_model(seed, r, noise, layout):
+    data = add_noise(
+        LAYOUTS[layout](make_random_system(5, random_state=seed)), noise, random_state=seed
+    )
+    auto, plain = (QuadBTEstimator(r=r, refine=refine).fit(data) for refine in ("auto", None))
+    assert auto.rom_.is_stable
+    assert auto.score(data) >= plain.score(data) - 1e-12
+
+
+@every_layout
+def test_gradient_matches_finite_differences(mimo, layout):
+    samples = read_samples(add_noise(LAYOUTS[layout](mimo)[:30, ...], 0.1, random_state=0))
+    problem = Problem(Observations.of(samples), np.zeros((3, 2)), 1e-3)
+    modes = Modes.of(mimo.replace(A=1.1 * mimo.A))
+    _, gradient, free, scale = problem.linearize(problem.solve(modes, False))
+    step = np.zeros(len(free))
+    step[free] = 1e-6 * np.random.default_rng(0).standard_normal(free.sum())
+    ahead, behind = (problem.solve(problem.moved(modes, s), False).cost for s in (step, -step))
+    assert behind - ahead == pytest.approx(4 * gradient / scale @ step[free], rel=1e-4)
+
+
+@every_layout
+@pytest.mark.parametrize("refine", [None, "auto"])
+def test_missing_samples_are_left_out(small, distance, layout, refine):
+    data, rng = LAYOUTS[layout](small), np.random.default_rng(0)
+    holed = data.map(lambda v: v.where(rng.random(v.shape) > 0.15)).assign_coords(data.coords)
+    model = QuadBTEstimator(refine=refine).fit(holed)
+    assert model.r_ == 4
+    assert distance(small, model) < 1e-8
+    assert model.score(holed) == pytest.approx(1, abs=1e-12)
+
+
+def test_kernels_on_different_grids(small, distance):
+    first, second = (lqoid.sample_frequency(small, w) for w in (1.07 * OMEGA[::3], OMEGA[::2]))
+    data = second[["h2"]].assign(h1=first["h1"])
+    assert distance(small, QuadBTEstimator().fit(data)) < 1e-8
+
+
+@every_layout
+def test_standard_deviations_weight_the_fit_and_the_score(small, distance, layout):
+    data, rng = (
+        LAYOUTS[layout](small).drop_vars(["dh1", "dh2"], errors="ignore"),
+        np.random.default_rng(0),
+    )
+    for name in ("h1", "h2"):
+        std = np.where(rng.random(data[name].shape) < 0.1, 1.0, 1e-4)
+        data[name] = data[name] + std * rng.standard_normal(std.shape)
+        data[f"{name}_std"] = (data[name].dims, std)
+    model = QuadBTEstimator(r=4).fit(data)
+    assert distance(small, model) < 1e-3
+    assert model.score(data) > 0.999 > 0.9 > model.score(data.drop_vars(["h1_std", "h2_std"]))
+
+
+@pytest.mark.parametrize(("noise", "r", "target"), [(1e-2, 10, 1e-2), (1e-3, 30, 1e-3)])
+def test_noisy_space_station(iss, distance, noise, r, target):
+    data = add_noise(lqoid.sample_frequency(iss, np.logspace(-1, 2, 800)), noise, random_state=0)
+    assert distance(iss, QuadBTEstimator(r=r).fit(data)) <= target
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "n_poles"), [("ring_slot_measured.s1p", 4), ("190ghz_tx_measured.S2P", 11)]
+)
+def test_touchstone_beside_vector_fitting(outside_file, name, n_poles):
+    skrf = pytest.importorskip("skrf")
+    network, data = skrf.Network(str(outside_file(name))), lqoid.read_data(outside_file(name))
+    ports, held_out = range(network.nports), network[1::2]
+    peer = skrf.vectorFitting.VectorFitting(network[::2])
+    peer.vector_fit(n_poles_real=n_poles % 2, n_poles_cmplx=n_poles // 2)
+    theirs = np.array([[peer.get_model_response(i, j, held_out.f) for j in ports] for i in ports])
+    model = QuadBTEstimator(r=n_poles * len(ports)).fit(data.isel(omega=slice(0, None, 2)))
+    ours = model.rom_.H1(2j * np.pi * held_out.f)
+    assert model.rom_.is_stable
+    assert np.linalg.norm(ours - held_out.s) <= np.linalg.norm(
+        np.moveaxis(theirs, 2, 0) - held_out.s
+    )
+
+
+@pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
+@pytest.mark.parametrize("r", [2, 6, None])
+def test_measured_resonance(outside_file, r):
+    data = lqoid.read_data(outside_file("vibration_case1.mat"))
+    omega = data["omega"].values
+    response = QuadBTEstimator(r=r).fit(data).rom_.H1(1j * omega)
+    assert abs(np.abs(response).argmax() - np.abs(data["h1"].values).argmax()) <= 1
+
+
+@pytest.mark.parametrize("name", ["h1", "h2"])
+def test_one_narrow_kernel_warns(small, name):
+    data = add_noise(lqoid.sample_frequency(small, OMEGA[::2]), 0.01, random_state=0)
+    for dim in data[name].dims:
+        data[name] = data[name].where(abs(data[dim]) < 0.5)
+    with pytest.warns(lqoid.LQOWarning) as caught:
+        QuadBTEstimator(r=4).fit(data)
+    assert any("The band misses" in str(warning.message) for warning in caught)
+
+
+def test_the_diagonals_of_h2_alone_warn(small):
+    data = add_noise(lqoid.sample_frequency(small, OMEGA[::2]), 0.01, random_state=0)
+    data["h2"] = data["h2"].where(data["omega1"] == abs(data["omega2"]))
+    with pytest.warns(lqoid.LQOWarning) as caught:
+        QuadBTEstimator(r=4).fit(data)
+    assert any("of the table of h2 is present" in str(warning.message) for warning in caught)
+
+
+def test_a_block_of_gaps_at_the_resonance(small, distance):
+    data = lqoid.sample_frequency(small, OMEGA)
+    data["h2"] = data["h2"].where((data["omega1"] < 1) | (data["omega1"] > 3))
+    assert distance(small, QuadBTEstimator().fit(data)) < 1e-7
+
+
+def test_two_frequency_axes_that_share_no_value(small, distance):
+    other = np.append(-1.05 * OMEGA[::2], 1.05 * OMEGA[::2])
+    h1, h2 = small.H1(1j * OMEGA), small.H2(1j * OMEGA, 1j * other)
+    data = lqoid.from_transfer_functions(OMEGA, h1, h2, omega2=other)
+    assert distance(small, QuadBTEstimator().fit(data)) < 1e-8
