@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV
 
 import lqoid
 from lqoid import QuadBTEstimator
-from lqoid.data import _table
+from lqoid.samples import _table
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
