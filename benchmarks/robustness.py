@@ -1,32 +1,49 @@
-"""Fit 200 synthetic systems at many noise levels and orders, beside balanced truncation."""
+"""Fit many synthetic systems, and count the failures and the warnings.
 
-import sys
+Usage: python benchmarks/robustness.py [CASE ...]
+"""
+
 import warnings
 
+import _imperfect
 import numpy as np
-from scipy import linalg
+from _common import run_cases
+from _imperfect import IMPERFECTIONS, KINDS, make_system
+from sklearn.utils.parallel import Parallel, delayed
 
 import lqoid
+from lqoid.metrics import kernel_error
 
-KINDS = ("stiff", "lightly damped", "MIMO", "non-normal")
 NOISE_LEVELS = (0.0, 1e-4, 1e-3, 1e-2, 5e-2)
-# A fit with a larger relative H2 error must have warned.
-POOR = 0.1
+# A fit with a larger relative error must have warned, and one within the second should not.
+POOR, GOOD = 0.1, 0.01
 
 
-def make_system(kind, rng):
-    n_pairs = int(rng.integers(2, 8))
-    m, p = (int(rng.integers(2, 4)), int(rng.integers(1, 4))) if kind == "MIMO" else (1, 1)
-    size = 10 ** rng.uniform(*((-2, 3) if kind == "stiff" else (-0.5, 1)), n_pairs)
-    damping = 10 ** rng.uniform(*((-2.3, -1.3) if kind == "lightly damped" else (-1, 0.4)), n_pairs)
-    A = linalg.block_diag(
-        *[w * np.array([[0, 1], [-1, -2 * z]]) for w, z in zip(size, damping, strict=True)]
-    )
-    n = len(A)
-    if kind == "non-normal":
-        A += 2 * np.triu(rng.standard_normal((n, n)), 2)
-    B = rng.standard_normal((n, m)) * np.sqrt(np.repeat(size, 2))[:, None]
-    return lqoid.LQOSystem(A, B, rng.standard_normal((p, n)), rng.standard_normal((p, n, n)) / n)
+def fit(data, **settings):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lqoid.LQOWarning)
+        return lqoid.QuadBTEstimator(**settings).fit(data)
+
+
+def doubts(model):
+    """A capped order says that the model is smaller than asked for, not that it is doubtful."""
+    return [message for message in model.warnings_ if not message.endswith("[order-capped]")]
+
+
+def each(function, seeds):
+    return Parallel(n_jobs=-1)(delayed(function)(seed) for seed in seeds)
+
+
+def report_warnings(rows):
+    poor = [row for row in rows if row["error"] > POOR]
+    good = [row for row in rows if row["error"] < GOOD]
+    print(f"stable and finite: {sum(row['sound'] for row in rows)} of {len(rows)}")
+    print(f"poor fits that warned: {sum(bool(row['doubts']) for row in poor)} of {len(poor)}")
+    print(f"fits within 1% that warned: {sum(bool(row['doubts']) for row in good)} of {len(good)}")
+
+
+def report_spread(label, values):
+    print(f"  {label:24}", *(f"{x:8.2g}" for x in np.quantile(values, [0.1, 0.5, 0.9, 1])))
 
 
 def make_case(seed):
@@ -50,13 +67,9 @@ def make_case(seed):
     return kind, noise, system, data, r
 
 
-def run(seed):
+def run_ideal(seed):
     kind, noise, system, data, r = make_case(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lqoid.LQOWarning)
-        model = lqoid.QuadBTEstimator(r=r).fit(data)
-        plain = lqoid.QuadBTEstimator(r=r, refine=None).fit(data)
-    size = system.h2_norm()
+    model, size = fit(data, r=r), system.h2_norm()
     rank = np.count_nonzero((values := system.hankel_singular_values()) > 1e-13 * values[0])
     return {
         "kind": kind,
@@ -64,26 +77,62 @@ def run(seed):
         "sound": model.rom_.is_stable and np.isfinite(model.score(data)),
         "error": (system - model.rom_).h2_norm() / size,
         "bt": (system - system.balanced_truncation(min(r, rank))).h2_norm() / size,
-        "warned": any("capped" not in message for message in model.warnings_),
-        "behind": plain.score(data) - model.score(data),
+        "doubts": doubts(model),
     }
 
 
-def main(count=200):
-    rows = [run(seed) for seed in range(count)]
-    poor = [row for row in rows if row["error"] > POOR]
-    good = [row for row in rows if row["error"] < POOR / 10]
-    print(f"stable and finite: {sum(row['sound'] for row in rows)} of {count}")
-    print(f"poor fits that warned: {sum(row['warned'] for row in poor)} of {len(poor)}")
-    print(f"fits within 1% that warned: {sum(row['warned'] for row in good)} of {len(good)}")
-    print(f"largest lead of refine=None in the score: {max(row['behind'] for row in rows):.1e}")
+def ideal():
+    """200 systems with white noise alone, beside balanced truncation."""
+    rows = each(run_ideal, range(200))
+    report_warnings(rows)
     print("H2 error over max(BT's error, noise, 1e-8): 10%, median, 90%, worst")
     for key, groups in (("noise", NOISE_LEVELS), ("kind", KINDS)):
         for group in groups:
             ratios = [r["error"] / max(r["bt"], r["noise"], 1e-8) for r in rows if r[key] == group]
-            spread = np.quantile(ratios, [0.1, 0.5, 0.9, 1])
-            print(f"  {key} {group!s:15}", *(f"{value:8.2g}" for value in spread))
+            report_spread(f"{key} {group}", ratios)
+
+
+def run_imperfect(seed):
+    case = _imperfect.make_case(seed)
+    share = (None, None, None, 0.4, 1.0, 2.0)[seed // 4 % 6]
+    model = fit(case.data, r=share and round(share * case.order))
+    return {
+        "imperfections": case.imperfections,
+        "noise": case.noise,
+        "is_chosen": share is None,
+        "sound": model.rom_.is_stable and np.isfinite(model.score(case.data)),
+        "error": kernel_error(model, case.truth),
+        "doubts": doubts(model),
+    }
+
+
+def imperfect():
+    """1,000 systems with the imperfections of measurements, judged on the true response."""
+    rows = each(run_imperfect, range(1000))
+    report_warnings(rows)
+    print("with r=None, error over the noise level: 10%, median, 90%, worst")
+    for name in IMPERFECTIONS:
+        chosen = [row for row in rows if row["is_chosen"] and name in row["imperfections"]]
+        report_spread(name, [row["error"] / row["noise"] for row in chosen])
+
+
+def run_orders(seed):
+    case = _imperfect.make_case(seed)
+    orders = [None, *(round(share * case.order) for share in (0.5, 1, 1.5, 3))]
+    models = [fit(case.data, r=r) for r in orders]
+    errors = [kernel_error(m, case.truth, weighting=models[0].weighting_) for m in models]
+    # Held-out samples carry their own noise.
+    chosen, *fixed = np.hypot(errors, case.noise)
+    return chosen / min(fixed), max(fixed / np.minimum.accumulate(fixed))
+
+
+def orders():
+    """100 of those systems at five orders each."""
+    chosen, higher = np.transpose(each(run_orders, range(100)))
+    print("held-out error: 10%, median, 90%, worst")
+    report_spread("r=None over the best r", chosen)
+    report_spread("an r over any lower r", higher)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    run_cases(ideal, imperfect, orders)

@@ -9,8 +9,8 @@ from dataclasses import fields, is_dataclass
 from types import ModuleType
 from typing import Any
 
-# The private classes that the first release's pickles name. Its public classes are still found
-# in the modules that defined them then, so those modules must stay.
+# The private classes that the first release's pickles name. They also name its public classes,
+# `Settings`, `Decomposition` and `Quadrature` by the modules that still offer them.
 _RETIRED = {
     "lqoid.data._misfit": ("Block", "Observations"),
     "lqoid.refine": (),

@@ -20,7 +20,7 @@ def showing_progress(verbose: int | bool) -> Iterator[None]:
         try:
             require("tqdm.auto", "progress", "A progress bar")
         except ImportError as error:
-            warn(str(error))
+            warn("missing-extra", str(error))
             verbose = False
     token = _shown.set(bool(verbose))
     try:

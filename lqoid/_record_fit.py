@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,34 +16,18 @@ from lqoid.data import (
     segments,
     simulate_records,
 )
-from lqoid.fit import refine
+from lqoid.fit import Result, refine
 from lqoid.system import LQOSystem
 
 # The score of a model whose output overflows: finite, and safe to average and to square.
 _WORST_SCORE = -1e100
 
 
-@dataclass(frozen=True)
-class RecordFit:
-    """A model refined on records.
-
-    `hankel_singular_values` are those of the start or of the result, whichever has more states.
-    `residual` and `noise_level` are root mean squares over the standard deviation of the output.
-    """
-
-    system: LQOSystem
-    hankel_singular_values: np.ndarray
-    residual: float
-    noise_level: float
-    doubts: list[str]
-
-
-def fit_records(
-    data: xr.Dataset, start: LQOSystem, *, r: int | None, feedthrough: Any
-) -> RecordFit:
+def fit_records(data: xr.Dataset, start: LQOSystem, *, r: int | None, feedthrough: Any) -> Result:
     """Minimise the error of the simulated output, from the stable and balanced model `start`.
 
-    `feedthrough` is "auto", False or the known D. With `r` None the records choose the order.
+    `feedthrough` is "auto", False or the known D. With `r` None the records choose the order. The
+    Hankel singular values are those of the start or of the result, whichever has more states.
     """
     known = _known_feedthrough(start, feedthrough)
     records = segments(data)
@@ -69,8 +52,8 @@ def fit_records(
         **describe_channels(data),
     )
     richest = start if start.n_states > system.n_states else system
-    values = richest.hankel_singular_values()
-    return RecordFit(system, values, found.residual, found.noise_level, found.doubts)
+    values, noise = richest.hankel_singular_values(), min(found.noise_level, found.residual)
+    return Result(system, values, "lsq", found.residual, noise, findings=tuple(found.doubts))
 
 
 def complete_from_records(system: LQOSystem, data: xr.Dataset, feedthrough: Any) -> LQOSystem:
@@ -132,7 +115,10 @@ def score_records(system: LQOSystem, data: xr.Dataset) -> float:
             for k in np.flatnonzero(usable.any(axis=(0, 1)))
         ]
     if not scores:
-        warn("There is nothing to score, for y is missing wherever u is known; the score is 0.")
+        warn(
+            "nothing-to-score",
+            "There is nothing to score, for y is missing wherever u is known; the score is 0.",
+        )
         return 0.0
     return float(np.mean(scores))
 

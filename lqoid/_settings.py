@@ -1,49 +1,36 @@
-"""The estimator's parameters, checked and put in the form that the algorithm uses."""
+"""The checks of the estimator's parameters."""
 
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_random_state
 
-from lqoid.fit import REFINEMENTS
+from lqoid.fit import REFINEMENTS, Settings
 from lqoid.quadbt import SOLVERS, check_rule
+from lqoid.samples import WEIGHTINGS
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Valid parameters. A `feedthrough` of None is to be estimated."""
-
-    r: int | None
-    tol: float
-    n_nodes: tuple[int, int] | None
-    rule: str
-    refine: str | None
-    stabilize: bool
-    feedthrough: np.ndarray | None
-    solver: str
-    n_directions: int | None
-    seed: int
-
-    @classmethod
-    def check(cls, params: dict[str, Any], n_outputs: int, n_inputs: int) -> "Settings":
-        """Check what `get_params` gives, for data with these numbers of channels."""
-        tol = params["tol"]
-        if not isinstance(tol, Real) or not 0 <= float(tol) < 1:
-            raise ValueError(f"tol must be a number from 0 up to 1, got {tol!r}.")
-        return cls(
-            r=check_count("r", params["r"]),
-            tol=float(tol),
-            n_nodes=_check_n_nodes(params["n_nodes"]),
-            rule=check_rule(params["quadrature"]),
-            refine=_check_choice("refine", params["refine"], REFINEMENTS),
-            stabilize=bool(_check_choice("stabilize", params["stabilize"], (True, False))),
-            feedthrough=_check_feedthrough(params["feedthrough"], (n_outputs, n_inputs)),
-            solver=_check_choice("solver", params["solver"], SOLVERS),
-            n_directions=check_count("n_directions", params["n_directions"]),
-            seed=_draw_seed(params["random_state"]),
-        )
+def check_settings(params: dict[str, Any], n_outputs: int, n_inputs: int) -> Settings:
+    """Check what `get_params` gives, for data with these numbers of channels."""
+    tol = params["tol"]
+    if not isinstance(tol, Real) or not 0 <= float(tol) < 1:
+        raise ValueError(f"tol must be a number from 0 up to 1, got {tol!r}.")
+    weighting = check_choice("weighting", params["weighting"], WEIGHTINGS)
+    return Settings(
+        r=check_count("r", params["r"]),
+        tol=float(tol),
+        n_nodes=_check_n_nodes(params["n_nodes"]),
+        rule=check_rule(params["quadrature"]),
+        refine=check_choice("refine", params["refine"], REFINEMENTS),
+        stabilize=bool(check_choice("stabilize", params["stabilize"], (True, False))),
+        feedthrough=_check_feedthrough(params["feedthrough"], (n_outputs, n_inputs)),
+        solver=check_choice("solver", params["solver"], SOLVERS),
+        n_directions=check_count("n_directions", params["n_directions"]),
+        seed=_draw_seed(params["random_state"]),
+        weighting=None if weighting == "auto" else weighting,
+        input_scale=_check_input_scale(params["input_scale"], n_inputs),
+    )
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int | None:
@@ -55,7 +42,8 @@ def check_count(name: str, value: Any, least: int = 1) -> int | None:
     return int(value)
 
 
-def _check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    """Return a value that is one of the choices."""
     if np.ndim(value) or value not in choices:
         raise ValueError(f"{name} must be one of {choices}, got {value!r}.")
     return value
@@ -82,6 +70,19 @@ def _check_feedthrough(value: Any, shape: tuple[int, int]) -> np.ndarray | None:
     if D.shape != shape and not (D.ndim < 2 and min(shape) == 1 and D.size == max(shape)):
         raise ValueError(f"feedthrough has shape {D.shape}, expected {shape}.")
     return D.astype(float).reshape(shape)
+
+
+def _check_input_scale(value: Any, n_inputs: int) -> np.ndarray | None:
+    if value is None:
+        return None
+    scale = np.asarray(value)
+    is_positive = scale.dtype.kind in "fiu" and bool(np.all(np.isfinite(scale) & (scale > 0)))
+    if not is_positive or scale.shape not in ((), (n_inputs,)):
+        raise ValueError(
+            f"input_scale must be None, a positive number, or one for each of the {n_inputs} "
+            f"inputs, got {value!r}."
+        )
+    return np.full(n_inputs, scale, dtype=float)
 
 
 def _draw_seed(random_state: Any) -> int:

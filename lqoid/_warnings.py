@@ -1,18 +1,66 @@
-"""The one warning class, and the way to raise it."""
+"""The one warning class, its codes, and the way to raise it."""
 
 import inspect
 import os
 import warnings
+from typing import Literal
+
+# Users filter on these, so a code never changes. docs/warnings.md explains each.
+Code = Literal[
+    "aliasing",
+    "bad-samples",
+    "basis-full",
+    "drift",
+    "empty-kernel",
+    "empty-line",
+    "encoding",
+    "feedthrough-differs",
+    "missing-extra",
+    "missing-input",
+    "no-h2",
+    "nodes-capped",
+    "nodes-left-out",
+    "not-settled",
+    "nothing-to-score",
+    "order-capped",
+    "order-too-low",
+    "phase-unit",
+    "poor-fit",
+    "poor-input",
+    "repeats-averaged",
+    "rule-mismatch",
+    "sample-time",
+    "slow-mode",
+    "sparse-h2",
+    "too-few-samples",
+    "unresolved",
+    "unseen-dynamics",
+    "unstable",
+]
 
 
 class LQOWarning(UserWarning):
-    """A doubtful fit, or a request that could be met only in part."""
+    """A doubtful fit, or a request that could be met only in part.
+
+    The message ends with a stable code in brackets, such as ``[poor-fit]``.
+    """
+
+    @property
+    def code(self) -> str:
+        """The code, without its brackets."""
+        _, bracket, code = str(self).rpartition(" [")
+        return code.removesuffix("]") if bracket else ""
 
 
-def warn(message: str) -> None:
+def coded(code: Code, message: str) -> str:
+    """Append the code: at the end, so that filters on the first words keep matching."""
+    return f"{message} [{code}]"
+
+
+def warn(code: Code, message: str) -> None:
     """Raise an `LQOWarning` that points at the first caller outside the package."""
     package = os.path.dirname(__file__) + os.sep
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, LQOWarning, stacklevel=level)
+    warnings.warn(coded(code, message), LQOWarning, stacklevel=level)

@@ -12,31 +12,21 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
+from lqoid._fitting import KINDS, Fitting, score_data, start_fitting
 from lqoid._pickles import as_plain, from_plain
 from lqoid._progress import showing_progress
-from lqoid._record_fit import complete_from_records, fit_records, score_records
-from lqoid._settings import Settings, check_count
+from lqoid._settings import check_count
 from lqoid._threads import one_blas_thread
-from lqoid._warnings import warn
-from lqoid.data import (
-    check_records,
-    has_records,
-    kernel_names,
-    predict_signal,
-    read_samples,
-    read_samples_for,
-    wrap,
-)
-from lqoid.fit import Reducer, Reference, list_doubts
-from lqoid.quadbt import Decomposition, Quadrature, choose_quadrature, decompose, fill_gaps
-from lqoid.samples import Block, KernelSamples, Observations, relative_error
+from lqoid._warnings import coded, warn
+from lqoid.data import predict_signal, wrap
+from lqoid.fit import BAD_SAMPLE, list_doubts
 
 __all__ = ["QuadBTEstimator"]
 
 Data = xr.Dataset | Sequence[xr.Dataset]
 
-_STATE_FORMAT = 1
-_STATE_KINDS = (Reducer, Decomposition, Quadrature, Observations, Block, Reference, Settings)
+# Raise this when the fields of a `Fitting` change: older pickles then drop theirs.
+_FITTING_FORMAT = 1
 
 
 class QuadBTEstimator(BaseEstimator):
@@ -60,7 +50,14 @@ class QuadBTEstimator(BaseEstimator):
     refine : {"auto", None, "balance", "h2", "lsq"}, default "auto"
         None is the paper's algorithm alone. "balance" balances the full-rank model exactly, and
         "h2" goes on to its H2-optimal reduction; both need clean data. "lsq" fits poles and
-        coefficients to noisy samples. "auto" chooses, and never fits the samples worse than None.
+        coefficients to noisy samples. "auto" chooses.
+    weighting : {"auto", "h2", "uniform", "relative"}, default "auto"
+        The norm in which a model of kernels is reduced and scored: the paper's H2 norm, every
+        sample alike, or each sample's error over its size. "auto" takes "h2" if the samples decay
+        within their band or horizon; else "uniform", or "relative" under a steep trend.
+    input_scale : float or array of shape (m,), optional
+        The typical size of each input, in its own unit. It sets how `h2` counts against `h1`, and
+        the inputs against each other. None is 1, so the balance depends on the unit.
     stabilize : bool, default True
         Mirror or drop unstable poles. False keeps them, with a warning. Refined models are stable.
     feedthrough : "auto", False or array of shape (p, m), default "auto"
@@ -82,21 +79,28 @@ class QuadBTEstimator(BaseEstimator):
     r_ : int
         Its order.
     hankel_singular_values_ : ndarray of shape (n,)
-        The best estimate of the system's own values; with ``refine=None``, `singular_values_`.
+        The best estimate of the system's own values, for inputs in units of `input_scale`; with
+        ``refine=None``, `singular_values_`.
     singular_values_ : ndarray of shape (n,)
         Those of the data matrix, as far as the solver resolved them.
     n_nodes_ : (int, int)
         The nodes used on each side.
     refine_ : str or None
         The refinement that gave the model.
+    weighting_ : str
+        The norm that was used.
     residual_ : float
-        Relative error of the model on the training data.
+        Relative error of the model on the training data, without the bad samples.
     noise_level_ : float
         The part of that error which a higher order would not remove.
     moved_poles_, dropped_poles_ : complex ndarrays
         Unstable poles that were mirrored, and that were removed.
+    bad_samples_ : structured ndarray of shape (k,)
+        The outliers that least squares left out: `kernel`, "h1" or "h2"; `point` and `point2`, in
+        s or rad/s; and the positions `output`, `input` and `input2`. For `h1`, the second point
+        is NaN and the second input -1.
     warnings_ : list of str
-        What the fit warned of about the model.
+        What the fit warned of about the model. Each message ends with its code.
 
     Examples
     --------
@@ -138,6 +142,8 @@ class QuadBTEstimator(BaseEstimator):
         n_directions: int | None = None,
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
         verbose: int = 0,
+        weighting: str = "auto",
+        input_scale: ArrayLike | None = None,
     ) -> None:
         self.r = r
         self.tol = tol
@@ -150,6 +156,8 @@ class QuadBTEstimator(BaseEstimator):
         self.n_directions = n_directions
         self.random_state = random_state
         self.verbose = verbose
+        self.weighting = weighting
+        self.input_scale = input_scale
 
     def fit(self, data: Data, y: None = None) -> "QuadBTEstimator":
         """Fit the model.
@@ -165,18 +173,10 @@ class QuadBTEstimator(BaseEstimator):
         -------
         self
         """
-        data = wrap(data)
-        samples = _read_training_samples(data)
-        settings = Settings.check(self.get_params(), samples.n_outputs, samples.n_inputs)
-        records = data if has_records(data) else None
-        refine = settings.refine
-        if records is not None and refine in ("auto", "lsq"):
-            refine = "balance"  # only a start for the fit to the records
-        threads = nullcontext() if settings.solver == "dense" else one_blas_thread()
+        threads = nullcontext() if self.solver == "dense" else one_blas_thread()
         with showing_progress(self.verbose), threads:
-            quadrature = choose_quadrature(samples, settings.n_nodes, settings.rule)
-            reducer = _decompose_observed(samples, quadrature, settings).refined(refine, settings.r)
-            self._truncate(reducer, settings, samples.labels, records, settings.r)
+            fitting = start_fitting(wrap(data), self.get_params())
+            self._adopt(fitting, fitting.reducer.settings.r)
         return self
 
     def with_order(self, r: int | None) -> "QuadBTEstimator":
@@ -193,9 +193,13 @@ class QuadBTEstimator(BaseEstimator):
         """
         check_is_fitted(self)
         other, order = copy(self).set_params(r=r), check_count("r", r)
-        reducer, settings, labels, records = self._fit_state
+        if self._fitting is None:
+            raise ValueError(
+                "This estimator was pickled by another release of lqoid. It predicts and scores, "
+                "but another order needs a new fit: set_params(r=...).fit(data)."
+            )
         with showing_progress(self.verbose), one_blas_thread():
-            other._truncate(reducer.for_order(order), settings, labels, records, order)
+            other._adopt(self._fitting.for_order(order), order)
         return other
 
     def predict(
@@ -231,7 +235,7 @@ class QuadBTEstimator(BaseEstimator):
         """Return R-squared, which is 1 for a perfect model and always finite.
 
         On kernels, this is one minus the squared error over the squared size of the samples, both
-        weighted as in the H2 norm. On records, it is that of the simulated output.
+        in the norm `weighting_`. On records, it is that of the simulated output.
 
         Parameters
         ----------
@@ -239,19 +243,15 @@ class QuadBTEstimator(BaseEstimator):
         y : ignored
         """
         check_is_fitted(self)
-        data = wrap(data)
-        if has_records(data):
-            return score_records(self.rom_, data)
-        return 1 - relative_error(read_samples_for(self.rom_, data), self.rom_) ** 2
+        return score_data(self.rom_, wrap(data), self.weighting_, self._input_scale)
 
     def summary(self) -> str:
         """Return a few lines on the model and on what the fit did."""
         check_is_fitted(self)
-        on_records = self._fit_state[-1] is not None
-        source = "records" if on_records else "{} and {} nodes".format(*self.n_nodes_)
         lines = [
             repr(self.rom_),
-            f"fitted to {source}; refinement: {self.refine_}",
+            f"fitted to {self._source}; refinement: {self.refine_}",
+            *self._scope,
             f"relative residual: {self.residual_:.3g}; noise level: {self.noise_level_:.3g}",
         ]
         if len(self.moved_poles_) or len(self.dropped_poles_):
@@ -259,57 +259,41 @@ class QuadBTEstimator(BaseEstimator):
             lines.append(f"unstable poles: {moved} mirrored, {dropped} dropped")
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings_])
 
-    def _truncate(
-        self,
-        reducer: Reducer,
-        settings: Settings,
-        labels: dict[str, Any],
-        records: xr.Dataset | None,
-        r: int | None,
-    ) -> None:
+    def _adopt(self, fitting: Fitting, r: int | None) -> None:
         """Make the model of order `r`; a failure leaves the fitted attributes as they were."""
-        moved = dropped = np.zeros(0, complex)
-        feedthrough = "auto" if settings.feedthrough is None else settings.feedthrough
-        method: str | None
-        if records is not None and reducer.reference and settings.refine in ("auto", "lsq"):
-            fit = fit_records(records, reducer.reference.system, r=r, feedthrough=feedthrough)
-            rom, values, method, doubts = fit.system, fit.hankel_singular_values, "lsq", fit.doubts
-            residual, noise = fit.residual, min(fit.noise_level, fit.residual)
-        else:
-            order = r or reducer.choose_order(settings.tol)
-            outcome = reducer.reduce(order, settings.stabilize)
-            doubts = list_doubts(reducer, outcome, r)
-            rom, moved, dropped = outcome.model.system, outcome.model.moved, outcome.model.dropped
-            values, method = reducer.singular_values, outcome.method
-            residual, noise = outcome.residual, min(reducer.noise_level, outcome.residual)
-            if records is None:
-                rom = rom.replace(**labels)
-            else:
-                rom = complete_from_records(rom, records, feedthrough)
-        quadrature = reducer.decomposition.quadrature
-        self._fit_state = (reducer, settings, labels, records)
-        self.rom_, self.r_, self.refine_ = rom, rom.n_states, method
-        self.hankel_singular_values_ = values
+        result, reducer = fitting.result(r), fitting.reducer
+        doubts, quadrature = list_doubts(result, r), reducer.decomposition.quadrature
+        self._fitting: Fitting | None = fitting
+        self._source, self._scope = fitting.describe(result)
+        self._input_scale = reducer.settings.input_scale
+        self.rom_, self.r_, self.refine_ = result.system, result.system.n_states, result.method
+        self.weighting_ = reducer.observations.weighting
+        self.hankel_singular_values_ = result.hankel_singular_values
         self.singular_values_ = reducer.decomposition.singular_values
         self.n_nodes_ = (len(quadrature.p), len(quadrature.q))
-        self.residual_, self.noise_level_ = residual, noise
-        self.moved_poles_, self.dropped_poles_ = moved, dropped
-        self.warnings_ = doubts
-        for message in doubts:
-            warn(message)
+        self.residual_, self.noise_level_ = result.residual, result.noise_level
+        self.moved_poles_, self.dropped_poles_ = result.moved, result.dropped
+        self.bad_samples_ = result.bad_samples
+        self.warnings_ = [coded(*doubt) for doubt in doubts]
+        for doubt in doubts:
+            warn(*doubt)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
-        if "_fit_state" in state:
-            state["_reusable"] = (_STATE_FORMAT, as_plain(state.pop("_fit_state")))
+        if state.get("_fitting") is not None:
+            state["_fitting"] = (_FITTING_FORMAT, as_plain(state["_fitting"]))
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if "_fit_state" in state:
-            state["_fit_state"] = (None, *state["_fit_state"][1:])
-        if "_reusable" in state:
-            state["_fit_state"] = from_plain(state.pop("_reusable")[1], _STATE_KINDS)
+        state = {"weighting": "auto", "input_scale": None, **state}
+        if "_fit_state" in state:  # from the first release, which had the H2 norm alone
+            on_records = state.pop("_fit_state")[-1] is not None
+            source = "records" if on_records else "{} and {} nodes".format(*state["n_nodes_"])
+            state.update(_source=source, _scope=[], _input_scale=None, _fitting=None)
+            state.update(weighting_="h2", bad_samples_=np.zeros(0, BAD_SAMPLE))
+        elif state.get("_fitting") is not None:
+            version, plain = state["_fitting"]
+            state["_fitting"] = from_plain(plain, KINDS) if version == _FITTING_FORMAT else None
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
@@ -317,44 +301,3 @@ class QuadBTEstimator(BaseEstimator):
         tags.input_tags.two_d_array = False
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _read_training_samples(data: xr.Dataset) -> KernelSamples:
-    if has_records(data):
-        check_records(data)
-        if not kernel_names(data):
-            raise ValueError(
-                "These data are records, and QuadBTEstimator fits kernels. Estimate them first: "
-                "make_pipeline(lqoid.KernelEstimator(), lqoid.QuadBTEstimator(r=4)).fit(records)"
-            )
-    return read_samples(data).without_zero_kernels()
-
-
-def _decompose_observed(
-    samples: KernelSamples, quadrature: Quadrature, settings: Settings
-) -> Reducer:
-    """Build the data matrices and decompose H, leaving missing samples no say."""
-
-    def decomposed(complete: KernelSamples) -> Decomposition:
-        return decompose(
-            complete,
-            quadrature,
-            feedthrough=settings.feedthrough,
-            solver=settings.solver,
-            n_directions=settings.n_directions,
-            n_wanted=120 if settings.r is None else max(2 * settings.r, settings.r + 30),
-            rng=np.random.default_rng(settings.seed),
-        )
-
-    observations = Observations.of(samples)
-    complete, has_gaps = fill_gaps(samples, quadrature)
-    reducer = Reducer(decomposed(complete), observations, settings.feedthrough, settings.seed)
-    if not has_gaps:
-        return reducer
-    # The matrices need every entry, so a model of the observed samples alone supplies the rest.
-    pilot = reducer.refined("auto", settings.r).reference
-    assert pilot is not None
-    complete, _ = fill_gaps(samples, quadrature, pilot.system)
-    return Reducer(
-        decomposed(complete), observations, settings.feedthrough, settings.seed, pilot=pilot
-    )

@@ -273,8 +273,9 @@ def evaluate_tones(records: xr.Dataset) -> LQODataset:
     chance = 1.2 + 10 / np.sqrt(len(misfit) * len(groups) / 4)
     if np.any((early > chance * late) & (early > len(groups) * (1e-3 * size) ** 2)):
         warn(
+            "not-settled",
             f"The responses had not settled after {first * dt:.6g} s, so the transfer functions "
-            "are biased. Plan the tones again with a longer settle."
+            "are biased. Plan the tones again with a longer settle.",
         )
     h1, counts = _mean(linear)
     error = noise / np.sqrt(len(misfit))

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from lqoid._fitted import fitted_system, reaching_last_step
+from lqoid._fitted import fitted_system, last_step, reaching_last_step
+from lqoid._fitting import scaled_error
+from lqoid._settings import check_choice
 from lqoid._warnings import warn
 from lqoid.data import has_records, predict_signal, read_samples_for, wrap
-from lqoid.samples import WORST_ERROR, relative_error
+from lqoid.samples import WEIGHTINGS, WORST_ERROR
 from lqoid.system import LQOSystem
 
 __all__ = [
@@ -45,12 +47,15 @@ def h2_error(reference: Any, model: Any, *, relative: bool = False) -> float:
     difference = first - second
     gap = np.abs(difference.D).max()
     if gap > 0.05 * max(np.abs(first.D).max(), np.abs(second.D).max()):
-        warn(f"The feedthroughs differ by {gap:.3g}, which the H2 error leaves out.")
+        warn(
+            "feedthrough-differs",
+            f"The feedthroughs differ by {gap:.3g}, which the H2 error leaves out.",
+        )
     return difference.h2_norm() / (first.h2_norm() if relative else 1.0)
 
 
-def kernel_error(model: Any, data: xr.Dataset) -> float:
-    """Return a model's relative error on kernel samples, weighted as in the H2 norm.
+def kernel_error(model: Any, data: xr.Dataset, *, weighting: str | None = None) -> float:
+    """Return a model's relative error on kernel samples.
 
     This is ``sqrt(1 - score)``, but keeps its digits where the score has rounded to 1.
 
@@ -59,9 +64,15 @@ def kernel_error(model: Any, data: xr.Dataset) -> float:
     model : LQOSystem, or a fitted estimator, pipeline or search
     data : xarray.Dataset
         Time kernels or transfer functions.
+    weighting : {"h2", "uniform", "relative"}, optional
+        The norm; by default the estimator's `weighting_`, and "h2" for a bare system. Name one to
+        compare models that were fitted in different norms.
     """
-    system = fitted_system(model)
-    return relative_error(read_samples_for(system, wrap(reaching_last_step(model, data))), system)
+    system, last = fitted_system(model), last_step(model)
+    norm = getattr(last, "weighting_", "h2") if weighting is None else weighting
+    samples = read_samples_for(system, wrap(reaching_last_step(model, data)))
+    scale = getattr(last, "_input_scale", None)
+    return scaled_error(system, samples, check_choice("weighting", norm, WEIGHTINGS[1:]), scale)
 
 
 def output_error(y_true: ArrayLike, y_pred: ArrayLike, *, relative: bool = False) -> float:

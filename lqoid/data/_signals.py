@@ -69,8 +69,9 @@ def predict_signal(
     outputs, n_bridged = simulate_records(system, records, x0=x0, hold=hold)
     if n_bridged:
         warn(
+            "missing-input",
             f"u is missing at {n_bridged} time steps. It was interpolated there, so the "
-            "prediction is less sure just after them."
+            "prediction is less sure just after them.",
         )
     return _label(system, records, outputs)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lqoid.fit._stability import stabilize, stable_part
 from lqoid.quadbt import Decomposition, leading_states
-from lqoid.samples import Observations
+from lqoid.samples import Observations, Weighting
 from lqoid.system import LQOSystem, balance
 
 # Above this order, trying the full rank of noisy data costs too much.
@@ -25,7 +25,10 @@ class Reference:
     ----------
     residual : its relative error on the samples, which measures their noise.
     dropped : the unstable poles that were removed from it.
-    uncertainty : the relative H2 error that the noise may cause; None if not fitted to noise.
+    uncertainty : the relative error that the noise may cause; None if not fitted to noise.
+    bad : for each block of the samples, those that were left out; empty if none were sought.
+    is_complete : whether the samples show no further mode.
+    weighting : the norm of those errors, if the fit had a say in it.
     """
 
     system: LQOSystem
@@ -33,6 +36,9 @@ class Reference:
     residual: float
     dropped: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     uncertainty: float | None = None
+    bad: tuple[np.ndarray, ...] = ()
+    is_complete: bool = True
+    weighting: Weighting | None = None
 
 
 def balanced(system: LQOSystem, floor: float = 0.0) -> tuple[LQOSystem, np.ndarray]:

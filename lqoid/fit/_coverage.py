@@ -24,12 +24,6 @@ def sampled_range(observations: Observations) -> tuple[float, float]:
     return float(low), float(max(low, min(np.abs(axis).max() for axis in axes)))
 
 
-def is_narrow_band(observations: Observations) -> bool:
-    """Tell whether all the samples together span less than a decade of frequencies."""
-    points = np.abs(np.concatenate([block.observed_axes()[1] for block in observations.blocks]))
-    return observations.domain == "frequency" and points.max() < 10 * points.min()
-
-
 def sampled_share(system: LQOSystem, observations: Observations) -> float:
     """Return the share of a stable model's squared H2 norm that lies in the sampled range."""
     return energy_share(system, observations.domain, *sampled_range(observations))

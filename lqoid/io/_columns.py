@@ -128,8 +128,9 @@ class TableColumn(Column):
         # The signs of units are the same in the Windows code pages.
         if self.spelling.guessed_encoding and re.search(r"[^\x00-\x7f°µ±²³]", text):
             warn(
+                "encoding",
                 f"The file is not UTF-8, and was read as Windows-1252. If {text!r} is misspelled, "
-                "give encoding=. The numbers are not affected."
+                "give encoding=. The numbers are not affected.",
             )
 
 

@@ -227,9 +227,10 @@ def _average(name: str, values: np.ndarray, cells: np.ndarray, size: int) -> np.
     differing = np.abs(values - table[cells]) > 1e-6 * np.abs(values)
     if differing.any():
         warn(
+            "repeats-averaged",
             f"{differing.sum()} rows give {name} different values at repeated points, and were "
             "averaged. If a column tells channels apart, name it 'output' or 'input' ('input1' "
-            "and 'input2' for h2)."
+            "and 'input2' for h2).",
         )
     return table
 

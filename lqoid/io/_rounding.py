@@ -69,9 +69,10 @@ def unround(times: np.ndarray, last_digit: np.ndarray, *, summed: bool = False) 
         return times
     if coarse:
         warn(
+            "sample-time",
             f"The times are written to {last_digit.max():.3g} s only. They were taken as the "
             f"rounding of a uniform step of {dt:.9g} s, with no samples missing. Give dt= or fs= "
-            "to confirm it."
+            "to confirm it.",
         )
     earliest, latest = _start_range(times, last_digit, steps, dt)
     start = times[0] if earliest <= times[0] <= latest else (earliest + latest) / 2

@@ -89,8 +89,9 @@ def to_records(columns: Columns, chosen: dict[str, list[Column]], options: Optio
         kept = np.arange(n_steps) <= np.flatnonzero(present)[-1]
         if columns.emptied_lines:
             warn(
+                "empty-line",
                 f"Line {columns.emptied_lines[0]} has only empty cells, and was skipped. If it is "
-                "a missing sample, write NaN in it, or the later samples come one step early."
+                "a missing sample, write NaN in it, or the later samples come one step early.",
             )
     dt = options.dt or _step_of_file(columns, options, clock)
     records = {}
@@ -273,6 +274,7 @@ def _compare_with_column(
     tick = np.diff(np.unique(elapsed)).min(initial=np.inf) if (np.diff(elapsed) == 0).any() else 0
     if (drift > options.dt / 2 + tick).any():
         warn(
+            "sample-time",
             f"The sample time of {options.dt:.6g} s is used in place of {clock.column.header!r}, "
-            f"which departs from it by up to {np.nanmax(drift):.6g} s."
+            f"which departs from it by up to {np.nanmax(drift):.6g} s.",
         )

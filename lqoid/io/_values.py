@@ -161,7 +161,8 @@ def _radians(column: Column, options: Options) -> np.ndarray:
     jump = np.abs(np.diff(known, axis=int(np.argmax(known.shape)))).max(initial=0)
     if reach and not 0.75 * turn < jump <= np.ptp(known) <= 1.001 * turn:
         warn(
+            "phase-unit",
             f"{column.header!r} has no unit. It reaches {reach:.3g}, so it was read in "
-            f"{'degrees' if degrees else 'radians'}. {fix}"
+            f"{'degrees' if degrees else 'radians'}. {fix}",
         )
     return np.deg2rad(phase) if degrees else phase

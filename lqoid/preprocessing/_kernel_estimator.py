@@ -26,7 +26,7 @@ from lqoid.data import (
     segments,
     wrap,
 )
-from lqoid.fit import MAX_ORDER, identify
+from lqoid.fit import MAX_FILTERS, identify
 from lqoid.preprocessing._base import DatasetStep
 from lqoid.system import LQOSystem
 
@@ -88,7 +88,7 @@ class KernelEstimator(DatasetStep):
         self,
         *,
         hold: str | None = None,
-        max_order: int = MAX_ORDER,
+        max_order: int = MAX_FILTERS,
         memory: float | None = None,
         n_lags: int | None = None,
     ) -> None:
@@ -119,7 +119,7 @@ class KernelEstimator(DatasetStep):
         with one_blas_thread():
             found = identify(parts, hold=hold, max_order=int(self.max_order))
         for doubt in found.doubts:
-            warn(doubt)
+            warn(*doubt)
         expansion = LQOSystem(found.A, found.B, found.C, found.M)
         self.hold_, self.poles_ = found.hold, expansion.poles
         self.memory_ = float(-_TIME_CONSTANTS / self.poles_.real.max())

@@ -49,7 +49,7 @@ class LowRankSmoother(DatasetStep):
         """Choose the rank from the kernel dataset `X`."""
         rank, data = check_count("rank", self.rank), wrap(X)
         if "h2" not in read_layout(data).names:
-            warn("The data have no 'h2', so LowRankSmoother leaves them as they are.")
+            warn("no-h2", "The data have no 'h2', so LowRankSmoother leaves them as they are.")
             rank = 0
         self.rank_ = _rank_above_noise(_unfold(data, "h2")[0]) if rank is None else rank
         return self

@@ -1,6 +1,6 @@
 """Algorithm 1: quadrature, data matrices and their decomposition. Private."""
 
-from lqoid.quadbt._decomposition import Decomposition, decompose
+from lqoid.quadbt._decomposition import MAX_ORDER, Decomposition, decompose
 from lqoid.quadbt._gaps import fill_gaps
 from lqoid.quadbt._modes import leading_states, schur_poles, split_poles
 from lqoid.quadbt._nodes import Quadrature, choose_quadrature
@@ -8,6 +8,7 @@ from lqoid.quadbt._rules import check_rule, quadrature_nodes
 from lqoid.quadbt._solvers import SOLVERS, svd, thin_qr
 
 __all__ = [
+    "MAX_ORDER",
     "SOLVERS",
     "Decomposition",
     "Quadrature",

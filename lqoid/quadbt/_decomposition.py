@@ -17,7 +17,10 @@ from lqoid.quadbt._time import TimeMatrices
 from lqoid.samples import KernelSamples
 from lqoid.system import LQOSystem
 
-_MAX_ORDER = 600
+# The work of a model grows with the cube of its order, and beyond this takes minutes.
+MAX_ORDER = 600
+# What is left of a mode that dies within one step.
+_DEAD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,18 +35,20 @@ class Decomposition:
     into_b, into_c : how a feedthrough D enters B and C; None in the time domain.
     D : the feedthrough, known or estimated.
     signal_rank : the number of singular values above the floor of noise or round-off.
+    is_partial : whether the solver left off before the rank of H.
     """
 
     singular_values: np.ndarray
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
-    M: np.ndarray
+    M: np.ndarray | None
     into_b: np.ndarray | None
     into_c: np.ndarray | None
     D: np.ndarray
     signal_rank: int
     quadrature: Quadrature
+    is_partial: bool = False
 
     @property
     def rank(self) -> int:
@@ -56,14 +61,29 @@ class Decomposition:
         values = self.singular_values / self.singular_values[0]
         return float(np.linalg.norm(values[self.signal_rank :]) / np.linalg.norm(values))
 
-    def model(self, r: int) -> LQOSystem:
-        """Truncate to order `r`: step 3 of Algorithm 1."""
+    def dynamics(self, r: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return an A, B and C that have the poles and the directions of `model`, but cheaply."""
+        A, B, C = self._truncated(r)
+        if not (self.quadrature.by_shift and self.quadrature.step):
+            return A, B, C
+        # In real modal form, the logarithm acts on each pole alone.
+        poles, vectors = np.linalg.eig(A)
+        rates = np.log(np.where(poles == 0, _DEAD, poles) + 0j) / self.quadrature.step
+        A, vectors = linalg.cdf2rdf(np.where(poles.imag == 0, rates.real, rates), vectors)
+        return A, linalg.lstsq(vectors, B)[0], C @ vectors
+
+    def _truncated(self, r: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         A, B, C = self.A[:r, :r], self.B[:r], self.C[:, :r]
         if self.into_b is not None and self.into_c is not None:
             B = B - self.into_b[:r] @ self.D
             C = C - self.D @ self.into_c[:, :r]
             A = A - B @ self.into_c[:, :r]
-        system = LQOSystem(A, B, C, self.M[:, :r, :r], D=self.D)
+        return A, B, C
+
+    def model(self, r: int) -> LQOSystem:
+        """Truncate to order `r`: step 3 of Algorithm 1."""
+        A, B, C = self._truncated(r)
+        system = LQOSystem(A, B, C, None if self.M is None else self.M[:, :r, :r], D=self.D)
         if self.quadrature.by_shift and self.quadrature.step:
             system = _to_continuous_time(system, self.quadrature.step)
         if self.quadrature.origin:
@@ -84,21 +104,32 @@ def decompose(
     solver: str,
     n_directions: int | None,
     n_wanted: int,
+    most_outputs: int | None,
     rng: np.random.Generator,
 ) -> Decomposition:
-    """Run steps 1 and 2 of Algorithm 1. A `feedthrough` of None is estimated."""
+    """Run steps 1 and 2 of Algorithm 1. A `feedthrough` of None is estimated.
+
+    Of a frequency response, H sees at most `most_outputs` combinations of the outputs.
+    """
     p, m = samples.n_outputs, samples.n_inputs
     parts = 2 if samples.domain == "frequency" else 1
     n_functions = p * (1 + (parts * len(quadrature.p) * m if samples.kernel(2) else 0))
+    is_tangential = n_directions is not None and n_directions < p * m
+    if is_tangential or parts == 1 or samples.kernel(2):
+        most_outputs = None
+    width = m + min(p, most_outputs or p) * (parts - 1)
     require_memory(
-        32.0 * n_functions * parts * (len(quadrature.p) + len(quadrature.q)) * (m + p),
+        32.0 * n_functions * parts * (len(quadrature.p) + len(quadrature.q)) * width,
         f"A fit on {len(quadrature.p):,} and {len(quadrature.q):,} nodes",
         "Lower n_nodes, or select fewer channels.",
     )
     matrices: DataMatrices
-    matrices = (FrequencyMatrices if parts == 2 else TimeMatrices)(samples, quadrature)
+    if parts == 2:
+        matrices = FrequencyMatrices(samples, quadrature, most_outputs)
+    else:
+        matrices = TimeMatrices(samples, quadrature)
     gain = 1.0
-    if n_directions is not None and n_directions < p * m:
+    if n_directions is not None and is_tangential:
         matrices = TangentialMatrices(matrices, samples, n_directions, rng)
         gain = matrices.gain
     factors = factorize(matrices, solver, n_wanted, rng)
@@ -112,11 +143,12 @@ def decompose(
     if not len(values) or values[0] <= 1e-14 * level:
         names = " and ".join(repr(kernel.values.name) for kernel in samples.kernels)
         raise ValueError(f"The samples of {names} show no dynamics: they are constant or zero.")
-    rank = min(int(np.sum(values > round_off * values[0])), len(factors.inputs), _MAX_ORDER)
+    rank = min(int(np.sum(values > round_off * values[0])), len(factors.inputs), MAX_ORDER)
     signal_rank = min(rank, _count_above_floor(values))
     scale = values[:rank] ** -0.5
     Y = factors.right[:, :rank] * scale
     inputs = scale[:, None] * factors.inputs[:rank]
+    into_b = inputs[:, m:] if matrices.mixture is None else inputs[:, m:] @ matrices.mixture.T
     if feedthrough is None:
         feedthrough = _estimate_feedthrough(matrices, factors, signal_rank, m, round_off)
     return Decomposition(
@@ -124,12 +156,13 @@ def decompose(
         A=scale[:, None] * factors.shifted[:rank, :rank] * scale,
         B=inputs[:, :m],
         C=matrices.g @ Y,
-        M=np.zeros((p, rank, rank)) if matrices.K is None else Y.T @ matrices.K @ Y,
-        into_b=None if matrices.constant is None else inputs[:, m:],
+        M=None if matrices.K is None else Y.T @ matrices.K @ Y,
+        into_b=None if matrices.constant is None else into_b,
         into_c=None if matrices.constant is None else matrices.constant @ Y,
         D=feedthrough,
         signal_rank=signal_rank,
         quadrature=quadrature,
+        is_partial=factors.is_partial and rank == len(values),
     )
 
 
@@ -174,7 +207,7 @@ def _to_continuous_time(system: LQOSystem, step: float) -> LQOSystem:
     the grid does not resolve, so it becomes a mode that dies within one step.
     """
     system, size = split_poles(system, lambda z: z.imag > 0 or z.real > 1e-14)
-    A = np.diag(np.full(system.n_states, np.log(1e-6)))
+    A = np.diag(np.full(system.n_states, np.log(_DEAD)))
     if size:
         with warnings.catch_warnings():
             # Its accuracy is judged by the fit's residual, like the rest of the model.

@@ -18,6 +18,7 @@ from scipy import sparse
 
 from lqoid.quadbt._matrices import DataMatrices, Index, as_row_functions
 from lqoid.quadbt._nodes import Quadrature, has_derivatives
+from lqoid.quadbt._solvers import svd
 from lqoid.samples import Kernel, KernelSamples, Table
 
 # Below this many row functions, multiplying out the blocks is cheaper than the closed form.
@@ -25,11 +26,17 @@ _CLOSED_FORM_ROWS = 24
 
 
 class FrequencyMatrices(DataMatrices):
-    """Data matrices with left nodes ordered by (part, node), columns by (part, node, input)."""
+    """Data matrices with left nodes ordered by (part, node), columns by (part, node, input).
+
+    With more outputs than `most_outputs`, H has rows for that many combinations of those of h1.
+    That changes the observability Gramian alone: the model still has every output.
+    """
 
     has_rows_in_memory = True
 
-    def __init__(self, samples: KernelSamples, quadrature: Quadrature) -> None:
+    def __init__(
+        self, samples: KernelSamples, quadrature: Quadrature, most_outputs: int | None = None
+    ) -> None:
         p, m, self._rtol = samples.n_outputs, samples.n_inputs, samples.rtol
         self._p, self._q, self._m = quadrature.p, quadrature.q, m
         self._rho = np.sqrt(quadrature.weight_p / np.pi)
@@ -40,17 +47,19 @@ class FrequencyMatrices(DataMatrices):
 
         self._left, self._right = functions(self._q), functions(self._p)
         self._slopes = functions(self._q, True) if has_derivatives(samples) else None
-        n_k, width = len(self._left), len(self._p) * m
-        self.shape = (n_k, 2 * len(self._q), 2 * width)
+        orders, width = [kernel.order for kernel in samples.kernels], len(self._p) * m
+        right = (self._right * self._rho[:, None]).reshape(-1, width)
+        self._set_outputs(np.hstack([right.real, right.imag]), orders, p, m)
+        if orders == [1] and most_outputs is not None and p > most_outputs:
+            self.mixture, p = _fold(self.g, most_outputs), most_outputs
+            self._mix_rows(self.mixture)
+        self.shape = (len(self._left), 2 * len(self._q), 2 * width)
 
         left = self._left * self._phi[:, None]
         self.h = np.zeros((*self.shape[:2], m + p))
         self.h[:, :, :m] = np.concatenate([left.real, left.imag], axis=1)
-        orders = [kernel.order for kernel in samples.kernels]
         if 1 in orders:
             self.h[np.arange(p), : len(self._q), m + np.arange(p)] = self._phi
-        right = (self._right * self._rho[:, None]).reshape(n_k, width)
-        self._set_outputs(np.hstack([right.real, right.imag]), orders, p, m)
         turn = np.repeat(self._p, m)
         self.rotation = sparse.diags([turn, -turn], [width, -width], format="csr")
         self.constant = np.hstack([np.kron(self._rho, np.eye(m)), np.zeros((m, width))])
@@ -110,11 +119,14 @@ class FrequencyMatrices(DataMatrices):
 
     def mixed(self, weights: np.ndarray) -> "FrequencyMatrices":
         result = copy(self)
-        result._left, result._right = _mix(weights.T, self._left), _mix(weights.T, self._right)
-        result._slopes = None if self._slopes is None else _mix(weights.T, self._slopes)
+        result._mix_rows(weights)
         result.h = np.tensordot(weights, self.h, (0, 0))
         result.shape = (weights.shape[1], *self.shape[1:])
         return result
+
+    def _mix_rows(self, weights: np.ndarray) -> None:
+        self._left, self._right = _mix(weights.T, self._left), _mix(weights.T, self._right)
+        self._slopes = None if self._slopes is None else _mix(weights.T, self._slopes)
 
     def _cauchy(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return 1 / difference and 1 / sum of the nodes, then where each is left out as 1 / 0."""
@@ -133,7 +145,8 @@ class FrequencyMatrices(DataMatrices):
             sides = [(self._left, self._phi), (self._right, self._rho)]
             if self._slopes is not None:
                 sides.append((self._slopes, self._phi**3))
-            functions = np.hstack([(G * w[:, None]).reshape(n_k, -1) for G, w in sides]).view(float)
+            functions = np.hstack([(G * w[:, None]).reshape(n_k, -1) for G, w in sides])
+            functions = np.ascontiguousarray(functions).view(float)
             return rng.standard_normal((count, functions.shape[1])) @ functions.T
         mixture = rng.standard_normal((count, n_k))
 
@@ -176,6 +189,15 @@ class FrequencyMatrices(DataMatrices):
             h = (self.h[:, :, column], np.ones((n_j, 1)), True)
             projected[channel::m, column] = _inner_products(terms[channel], [h])[:, 0]
         return gram, projected
+
+
+def _fold(rows: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` combinations of the rows: one for each leading singular vector.
+
+    The later vectors are added to those in turn, so that no mode goes unseen.
+    """
+    vectors = svd(rows)[0]
+    return np.column_stack([vectors[:, k::count].sum(axis=1) for k in range(count)])
 
 
 def _mix(weights: np.ndarray, functions: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ class DataMatrices(ABC):
     K : ndarray of shape (p, i, i), or None without h2.
     rotation, constant : in the frequency domain, ``M = H @ rotation - h @ constant``, and the
         feedthrough adds ``D @ constant`` to g. None in the time domain.
+    mixture : None, or the combinations (p, fewer) of the outputs that stand in for them in H and h.
     has_fast_products : whether `products` costs far less than reading the blocks.
     has_rows_in_memory : whether `mixed` is cheap.
     """
@@ -39,6 +40,7 @@ class DataMatrices(ABC):
     K: np.ndarray | None
     rotation: sparse.csr_matrix | None = None
     constant: np.ndarray | None = None
+    mixture: np.ndarray | None = None
     has_fast_products = False
     has_rows_in_memory = False
 

@@ -54,11 +54,11 @@ class Quadrature:
 
 
 def choose_quadrature(
-    samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str
+    samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str, n_columns: int | None = None
 ) -> Quadrature:
-    """Pick the nodes of both sides and weight them."""
+    """Pick the nodes of both sides, by default for up to `n_columns` of H, and weight them."""
     pick = _pick_times if samples.domain == "time" else _pick_frequencies
-    return pick(samples, n_nodes, rule)
+    return pick(samples, n_nodes, rule, n_columns or _MAX_COLUMNS)
 
 
 def has_derivatives(samples: KernelSamples) -> bool:
@@ -67,7 +67,7 @@ def has_derivatives(samples: KernelSamples) -> bool:
 
 
 def _pick_frequencies(
-    samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str
+    samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str, n_columns: int
 ) -> Quadrature:
     main = samples.kernels[-1]
     grid = _apart(_observed_columns(samples, main))
@@ -77,7 +77,7 @@ def _pick_frequencies(
     rows = _among(grid, _observed_rows(samples, main), samples.rtol) if main.order == 2 else grid
     if 2 * len(rows) < min(len(main.rows), len(grid)) and not main.has_nan and main.order == 2:
         rows = _apart(main.rows)  # the two axes differ, so h2 at these columns is a gap to fill
-    limit = _MAX_COLUMNS // (2 * samples.n_inputs)
+    limit = n_columns // (2 * samples.n_inputs)
     if samples.nodes:
         p = _among(samples.nodes["p"], rows, samples.rtol)
         q = _among(samples.nodes["q"], grid, samples.rtol)
@@ -118,7 +118,7 @@ def _apart(nodes: np.ndarray) -> np.ndarray:
     return nodes[np.append(True, gaps > 1e-2 * around)]
 
 
-def _pick_times(samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str) -> Quadrature:
+def _pick_times(samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str, n_columns: int) -> Quadrature:
     main = samples.kernels[-1]
     columns = _observed_columns(samples, main)
     rows = _observed_rows(samples, main) if main.order == 2 else columns
@@ -126,7 +126,7 @@ def _pick_times(samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: s
     horizon = min(_observed_columns(samples, kernel)[-1] for kernel in samples.kernels)
     step = lattice_step(columns, samples.rtol)
     by_shift = step is not None and not has_derivatives(samples)
-    limit, origin = _MAX_COLUMNS // samples.n_inputs, 0.0
+    limit, origin = n_columns // samples.n_inputs, 0.0
     if samples.nodes:
         p, q = samples.nodes["p"], samples.nodes["q"]
         _check_sampled(samples, distinct(np.append(main.columns, main.rows), 1e-13))
@@ -148,8 +148,9 @@ def _pick_times(samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: s
         slack = samples.rtol * horizon + (step or 0) * (1e-3 - by_shift)
         if samples.nodes and not samples.is_fold and p[-1] + q[-1] > horizon * (1 + samples.rtol):
             warn(
+                "nodes-left-out",
                 f"The nodes sum to {p[-1] + q[-1]:g} s, but the samples end at {horizon:g} s; "
-                "the later nodes are left out."
+                "the later nodes are left out.",
             )
             p = p[p <= max(horizon / 2, horizon - q[-1])]
         q = q[q + p.max(initial=0) <= horizon + slack]
@@ -175,7 +176,9 @@ def _count(
             f"{available[1]} on the other, and each side needs at least 2."
         )
     if asked and (asked[0] > available[0] or asked[1] > available[1]):
-        warn(f"n_nodes={asked} is capped: the data support {available} nodes a side.")
+        warn(
+            "nodes-capped", f"n_nodes={asked} is capped: the data support {available} nodes a side."
+        )
     wanted = asked or (limit, limit)
     return min(available[0], wanted[0]), min(available[1], wanted[1])
 
@@ -194,8 +197,9 @@ def _weights(
         )
     if not fits_rule and not samples.is_fold:
         warn(
+            "rule-mismatch",
             f"The nodes are not those of the {rule} rule, so they get trapezoid weights. "
-            "Sample at lqoid.quadrature_nodes(...) to use that rule."
+            "Sample at lqoid.quadrature_nodes(...) to use that rule.",
         )
     return weights[0], weights[1]
 
@@ -216,7 +220,7 @@ def _check_sampled(samples: KernelSamples, grid: np.ndarray) -> None:
             )
             if len(absent) == len(nodes) and (side == "p" or samples.domain == "frequency"):
                 raise ValueError(message)
-            warn(message)
+            warn("nodes-left-out", message)
 
 
 def _observed_columns(samples: KernelSamples, kernel: Kernel) -> np.ndarray:

@@ -50,6 +50,11 @@ class Core(DataMatrices):
                 picked = self.h.take(axis.indices, position)
                 self.h = np.moveaxis(np.tensordot(axis.factor, picked, (1, position)), 0, position)
 
+    @classmethod
+    def whole(cls, full: DataMatrices) -> "Core":
+        """Hold the matrices as they are."""
+        return cls(full, [_Axis(np.arange(size)) for size in full.shape])
+
     def _compress(self, full: DataMatrices, shifted: bool) -> np.ndarray:
         k, j, i = self._axes
         tensor = full.block(k.indices, j.indices, i.indices, shifted)
@@ -58,7 +63,8 @@ class Core(DataMatrices):
         return tensor if j.factor is None else j.factor @ tensor
 
     def block(self, k: Index, j: Index, i: Index, shifted: bool = False) -> np.ndarray:
-        return self._tensors[shifted][k[0] : k[-1] + 1, j[0] : j[-1] + 1][..., i]
+        rows = self._tensors[shifted][k[0] : k[-1] + 1, j[0] : j[-1] + 1]
+        return rows if len(i) == self.shape[2] else rows[..., i]
 
     def column_maps(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return (factor, basis): the columns of H are the core's ``@ factor.T @ basis.T``."""

@@ -20,9 +20,14 @@ SOLVERS = ("auto", "dense", "structured", "randomized")
 # Limits on (rows of H) x (columns of H)^2, the order of the work of an exact method.
 _SMALL_WORK = 3e8
 _GRAM_WORK = 4e10
+# With so few row functions and so many columns, finding only the leading directions pays.
+_FEW_ROWS, _RANDOMIZED_COLUMNS = 16, 1000
+# A matrix of this size is kept between the passes over it, where they would compute it anew.
+_KEPT_ENTRIES = 2**24
 # Squaring H halves the digits: smaller singular values of H'H are round-off.
 _GRAM_RESOLUTION = 1e-6
-_MAX_GRAM_DIRECTIONS = 400
+# Noisy data have full rank, of which no model needs more than this.
+_MAX_GRAM_DIRECTIONS = 600
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Factors:
     right: np.ndarray
     shifted: np.ndarray
     inputs: np.ndarray
+    is_partial: bool = False
 
 
 def factorize(
@@ -50,7 +56,7 @@ def factorize(
     n_k, _, n_i = matrices.shape
     if _work(matrices) <= _SMALL_WORK:
         return _streamed(matrices)
-    if matrices.has_fast_products and n_k <= 16 and n_i > 1000:
+    if matrices.has_fast_products and n_k <= _FEW_ROWS and n_i > _RANDOMIZED_COLUMNS:
         return _randomized(matrices, n_wanted, rng)
     if (core := compress(matrices, rng)) is not None:
         return _streamed(core)
@@ -66,11 +72,11 @@ def _noisy(matrices: DataMatrices, solver: str, n_wanted: int, rng: np.random.Ge
     n_k, _, n_i = matrices.shape
     if (products := matrices.fast_gram()) is not None:
         return _from_gram(matrices, *products)
-    if _work(matrices) > _GRAM_WORK and n_k > 16:
+    if _work(matrices) > _GRAM_WORK and n_k > _FEW_ROWS:
         matrices = matrices.mixed(_signal_rows(matrices, rng))
     if _work(matrices) > _GRAM_WORK and matrices.has_fast_products:
         return _randomized(matrices, n_wanted, rng)
-    if solver == "auto" and n_i > 1000 and n_k <= 16:
+    if solver == "auto" and n_i > _RANDOMIZED_COLUMNS and n_k <= _FEW_ROWS:
         return _randomized(matrices, n_wanted, rng)
     return _from_gram(
         matrices, *_inner_products(matrices.slabs(n_i), partial(_read_rows, matrices))
@@ -125,6 +131,8 @@ def _streamed(matrices: DataMatrices) -> Factors:
 def _randomized(matrices: DataMatrices, n_wanted: int, rng: np.random.Generator) -> Factors:
     """Find the leading right singular vectors by subspace iteration, then project on them."""
     width = min(n_wanted + 4, matrices.shape[2])
+    if matrices.rotation is not None and np.prod(matrices.shape, dtype=float) <= _KEPT_ENTRIES:
+        matrices = Core.whole(matrices)
     slabs = list(matrices.slabs(width if matrices.has_fast_products else matrices.shape[2]))
     basis = rng.uniform(-1, 1, (width, matrices.shape[2])).T
     for _ in range(2):
@@ -146,7 +154,8 @@ def _randomized(matrices: DataMatrices, n_wanted: int, rng: np.random.Generator)
     else:
         triangle, shifted, inputs = _triangularize(slabs, read)
     left, values, right = svd(triangle)
-    return Factors(values, basis @ right.T, left.T @ shifted @ right.T, left.T @ inputs)
+    is_partial = width < matrices.shape[2]
+    return Factors(values, basis @ right.T, left.T @ shifted @ right.T, left.T @ inputs, is_partial)
 
 
 def _inner_products(slabs: Iterable[tuple[Index, Index]], read: Reader) -> list[np.ndarray]:

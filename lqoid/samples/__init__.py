@@ -1,5 +1,6 @@
 """What an estimator sees of the data, and how far a model is from it. NumPy only; private."""
 
+from lqoid.samples._block import Block
 from lqoid.samples._evaluation import KernelEvaluator, as_table
 from lqoid.samples._grids import (
     LOOKUP_RTOL,
@@ -13,12 +14,21 @@ from lqoid.samples._grids import (
     trapezoid_weights,
 )
 from lqoid.samples._kernels import Domain, Kernel, KernelSamples
-from lqoid.samples._misfit import WORST_ERROR, Block, Observations, relative_error
+from lqoid.samples._misfit import WORST_ERROR, Observations, relative_error
 from lqoid.samples._segments import Segment
 from lqoid.samples._table import Stored, Table
+from lqoid.samples._weighting import (
+    SAMPLED_SHARE,
+    WEIGHTINGS,
+    Weighting,
+    axis_weights,
+    choose_weighting,
+)
 
 __all__ = [
     "LOOKUP_RTOL",
+    "SAMPLED_SHARE",
+    "WEIGHTINGS",
     "WORST_ERROR",
     "Block",
     "Domain",
@@ -29,7 +39,10 @@ __all__ = [
     "Segment",
     "Stored",
     "Table",
+    "Weighting",
     "as_table",
+    "axis_weights",
+    "choose_weighting",
     "distinct",
     "is_long_and_uniform",
     "lattice_step",

@@ -61,8 +61,26 @@ class KernelSamples:
             raise ValueError(f"The samples of {names} are all zero or missing: nothing to fit.")
         for kernel in self.kernels:
             if kernel.is_zero and kernel.has_nan:
-                warn(f"{kernel.values.name!r} holds only NaN or 0, so the model has no such term.")
+                warn(
+                    "empty-kernel",
+                    f"{kernel.values.name!r} holds only NaN or 0, so the model has no such term.",
+                )
         return replace(self, kernels=kernels)
+
+    def for_input_scale(self, scale: np.ndarray | None) -> "KernelSamples":
+        """Return the samples of the system whose inputs are measured in units of `scale` (m,)."""
+        if scale is None:
+            return self
+        kernels = []
+        for kernel in self.kernels:
+            gain = scale if kernel.order == 1 else np.outer(scale, scale)
+            tables: dict[str, Any] = {
+                name: table.times(gain)
+                for name in ("values", "derivative", "std")
+                if (table := getattr(kernel, name))
+            }
+            kernels.append(replace(kernel, **tables))
+        return replace(self, kernels=tuple(kernels))
 
     def signed(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
         """Append the negated frequencies where they hold further values: in `h2`."""

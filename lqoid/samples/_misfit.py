@@ -1,80 +1,43 @@
-"""How far a model is from kernel samples, weighted as in the H2 norm."""
+"""How far a model is from kernel samples."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from lqoid.samples._block import Block
 from lqoid.samples._evaluation import KernelEvaluator
-from lqoid.samples._grids import spread, trapezoid_weights
+from lqoid.samples._grids import spread
 from lqoid.samples._kernels import Domain, Kernel, KernelSamples
+from lqoid.samples._weighting import Weighting, axis_weights, emphasised
 from lqoid.system import LQOSystem
 
 # A diverging model gets this error, so that scores can be averaged and ranked.
 WORST_ERROR = 1e6
+# These bound the memory of a score, and that of a fit to a table of h2.
 _BLOCK_ENTRIES = 2**22
 _MAX_OBSERVED_ENTRIES = 3_000_000
 _MAX_COLUMNS = 2500
-
-
-@dataclass(frozen=True)
-class Block:
-    """Samples of one kernel in memory.
-
-    Attributes
-    ----------
-    values : ndarray of shape (n1, n2, p, m1, m), zero where missing. For `h2` in the frequency
-        domain, the columns are the positive frequencies and then their negatives.
-    row_weights, column_weights : the quadrature of the H2 norm.
-    precision : None, or one over the relative variance of each value, zero where it is missing.
-    """
-
-    order: int
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-    row_weights: np.ndarray
-    column_weights: np.ndarray
-    precision: np.ndarray | None
-    has_std: bool
-
-    def energy(self, values: np.ndarray) -> float:
-        """Return the weighted sum of squares of an array shaped like the samples."""
-        if self.precision is None and values[0, 0].size == 1:
-            parts = np.ascontiguousarray(values).reshape(values.shape[:2]).view(float)
-            weights = np.repeat(self.column_weights, parts.size // values.size)
-            return float(self.row_weights @ np.einsum("ij,ij,j->i", parts, parts, weights))
-        squares = np.abs(values) ** 2
-        if self.precision is not None:
-            squares *= self.precision
-        return float(self.row_weights @ squares.sum(axis=(2, 3, 4)) @ self.column_weights)
-
-    def observed_axes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows and the columns that hold any sample."""
-        if self.precision is None:
-            return self.rows, self.columns
-        seen = self.precision.sum(axis=(2, 3, 4)) > 0
-        return self.rows[seen.any(axis=1)], self.columns[seen.any(axis=0)]
-
-    @cached_property
-    def size(self) -> float:
-        """The energy of the samples themselves."""
-        return self.energy(self.values)
+# This many rows show whether a model is exact, and what a typical deviation is.
+_PROBE_ROWS = 300
 
 
 @dataclass(frozen=True)
 class Observations:
-    """The samples that a fit is judged and refined on: all of them, or a spread of a huge table."""
+    """The samples that a fit is judged and refined on: all of them, or a spread of a huge table.
+
+    `precision` is the round-off of the stored values.
+    """
 
     domain: Domain
     blocks: tuple[Block, ...]
     precision: float
+    weighting: Weighting = "h2"
 
     @classmethod
     def of(cls, samples: KernelSamples) -> "Observations":
-        """Load the samples."""
+        """Load the samples, with the weights of the H2 norm."""
         blocks = []
         for kernel in samples.kernels:
             rows, columns = kernel.rows, kernel.columns
@@ -89,30 +52,64 @@ class Observations:
                 ]
                 if np.array_equal(kernel.rows, kernel.columns):
                     columns = rows
-            weights = trapezoid_weights(columns)
+            weights = axis_weights(samples.domain, "h2", kernel.order, rows, columns)
             typical = _typical_std(samples, kernel)
-            blocks.append(_read(samples, kernel, rows, columns, weights, typical))
+            blocks.append(_read(samples, kernel, rows, columns, *weights, typical))
         return cls(samples.domain, tuple(blocks), samples.precision)
+
+    @property
+    def n_values(self) -> int:
+        """How many real numbers were observed."""
+        return self.parts * sum(np.count_nonzero(block.seen) for block in self.blocks)
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in a sample."""
+        return 2 if self.domain == "frequency" else 1
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether there is no `h2`."""
+        return self.blocks[-1].order == 1
+
+    def weighted(self, weighting: Weighting) -> "Observations":
+        """Return the samples with the weights of another norm."""
+        if weighting == self.weighting:
+            return self
+        blocks = []
+        for block in self.blocks:
+            positive = block.columns[: len(block.columns) // self.parts ** (block.order - 1)]
+            rows, columns = axis_weights(self.domain, weighting, block.order, block.rows, positive)
+            columns = np.resize(columns, len(block.columns))
+            plain = replace(block, row_weights=rows, column_weights=columns, emphasis=None)
+            blocks.append(emphasised(plain, weighting))
+        return replace(self, blocks=tuple(blocks), weighting=weighting)
+
+    def without(self, bad: Sequence[np.ndarray]) -> "Observations":
+        """Count the samples that are marked, block by block, as missing."""
+        return replace(self, blocks=tuple(map(Block.without, self.blocks, bad))) if bad else self
+
+    def levelled(self) -> "Observations":
+        """Return the samples weighted so that each channel counts alike, however small it is."""
+        blocks = []
+        for block in self.blocks:
+            power = np.mean(np.abs(block.values) ** 2, axis=(0, 1))
+            emphasis = np.broadcast_to(1 / np.where(power > 0, power, np.inf), block.values.shape)
+            blocks.append(replace(block, emphasis=emphasis))
+        return replace(self, blocks=tuple(blocks))
+
+    def transposed(self) -> "Observations":
+        """Return the samples of the dual of a linear system."""
+        return replace(self, blocks=tuple(block.rearranged() for block in self.blocks))
 
     def coarse(self) -> "Observations":
         """Return every few rows and columns of a large `h2`, enough to tell if a model is exact."""
         blocks = []
         for block in self.blocks:
-            stride = len(block.rows) // 300
-            if stride > 1:
-                half = len(block.columns) // (2 if self.domain == "frequency" else 1)
-                rows = np.arange(0, len(block.rows), stride)
+            if (stride := len(block.rows) // _PROBE_ROWS) > 1:
+                half = len(block.columns) // self.parts
                 columns = np.flatnonzero(np.arange(len(block.columns)) % half % stride == 0)
-                part = np.ix_(rows, columns)
-                block = replace(
-                    block,
-                    rows=block.rows[rows],
-                    columns=block.columns[columns],
-                    values=block.values[part],
-                    row_weights=stride * block.row_weights[rows],
-                    column_weights=stride * block.column_weights[columns],
-                    precision=None if block.precision is None else block.precision[part],
-                )
+                block = block.rearranged((np.arange(0, len(block.rows), stride), columns))
             blocks.append(block)
         return replace(self, blocks=tuple(blocks))
 
@@ -121,27 +118,27 @@ class Observations:
         return _relative_error(self.blocks, system, self.domain)
 
 
-def relative_error(samples: KernelSamples, system: LQOSystem) -> float:
+def relative_error(samples: KernelSamples, system: LQOSystem, weighting: Weighting) -> float:
     """Return the norm of the residual over that of all the samples, read a block at a time."""
-    return _relative_error(_stream(samples), system, samples.domain)
+    return _relative_error(_stream(samples, weighting), system, samples.domain)
 
 
-def _stream(samples: KernelSamples) -> Iterator[Block]:
+def _stream(samples: KernelSamples, weighting: Weighting) -> Iterator[Block]:
     for kernel in samples.kernels:
-        weights, typical = trapezoid_weights(kernel.columns), _typical_std(samples, kernel)
-        step = max(
-            1, _BLOCK_ENTRIES // max(len(kernel.rows) * math.prod(kernel.values.channels), 64)
-        )
-        for start in range(0, len(weights), step):
+        rows, columns, typical = kernel.rows, kernel.columns, _typical_std(samples, kernel)
+        by_row, by_column = axis_weights(samples.domain, weighting, kernel.order, rows, columns)
+        step = max(1, _BLOCK_ENTRIES // max(len(rows) * math.prod(kernel.values.channels), 64))
+        for start in range(0, len(columns), step):
             part = slice(start, start + step)
-            yield _read(samples, kernel, kernel.rows, kernel.columns[part], weights[part], typical)
+            block = _read(samples, kernel, rows, columns[part], by_row, by_column[part], typical)
+            yield emphasised(block, weighting)
 
 
 def _typical_std(samples: KernelSamples, kernel: Kernel) -> float:
     """Return the deviation that counts as 1, so that `h1` and `h2` keep their shares."""
     if kernel.std is None:
         return 1.0
-    rows, columns = (x[spread(len(x), 300)] for x in (kernel.rows, kernel.columns))
+    rows, columns = (x[spread(len(x), _PROBE_ROWS)] for x in (kernel.rows, kernel.columns))
     probe = kernel.std.at(rows, samples.signed(kernel, columns))
     return float(np.nanmedian(probe)) if np.isfinite(probe).any() else 1.0
 
@@ -151,6 +148,7 @@ def _read(
     kernel: Kernel,
     rows: np.ndarray,
     columns: np.ndarray,
+    row_weights: np.ndarray,
     column_weights: np.ndarray,
     typical_std: float,
 ) -> Block:
@@ -164,12 +162,7 @@ def _read(
     if missing.any():
         values[missing] = 0
         precision = np.where(missing, 0.0, 1.0 if precision is None else precision)
-    row_weights = trapezoid_weights(rows)
-    if samples.domain == "frequency":
-        # Each sample stands for its conjugate too.
-        row_weights = row_weights * 2 / (2 * np.pi) ** kernel.order
-        column_weights = np.resize(column_weights, len(signed))
-    has_std = kernel.std is not None
+    column_weights, has_std = np.resize(column_weights, len(signed)), kernel.std is not None
     return Block(
         kernel.order, rows, signed, values, row_weights, column_weights, precision, has_std
     )

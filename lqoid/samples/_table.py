@@ -70,6 +70,7 @@ class Table:
         self.name, self._variable = variable.name, variable
         self._conjugate, self._mirror = conjugate, mirror
         self._discard: Discard | None = None
+        self._gain: np.ndarray | None = None
         self._dims: list[str | None] = [None] * (2 - len(axes)) + list(axes)
         # Divided differences cannot tell close frequencies apart; close times do no harm.
         merge_rtol = 1e-8 if conjugate else 1e-13
@@ -113,10 +114,18 @@ class Table:
         other._discard = discard
         return other
 
+    def times(self, gain: np.ndarray) -> "Table":
+        """Return this table multiplied by a gain that broadcasts over ``(p, m1, m)``."""
+        other = copy(self)
+        other._gain = gain
+        return other
+
     def stored(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the samples that are stored at these very coordinates."""
         row_slots, column_slots = self._axes[0].slots(rows), self._axes[1].slots(columns)
         values = self._gather(row_slots.ravel(), column_slots.ravel())
+        if self._gain is not None:
+            values *= self._gain
         if values.shape[:2] == (len(rows), len(columns)):
             return values
         return _mean(values.reshape(*row_slots.shape, *column_slots.shape, *self.channels), (1, 3))

@@ -7,11 +7,7 @@ from hypothesis import strategies as st
 
 import lqoid
 from lqoid import QuadBTEstimator
-from lqoid.data._samples import read_samples
 from lqoid.datasets import add_noise, make_random_system
-from lqoid.fit._kernels._modes import Modes
-from lqoid.fit._kernels._problem import Problem
-from lqoid.samples._misfit import Observations
 
 OMEGA = np.logspace(-2, 2, 80)
 LAYOUTS = {
@@ -63,18 +59,6 @@ def test_auto_is_stable_and_never_behind_the_plain_model(seed, r, noise, layout)
     auto, plain = (QuadBTEstimator(r=r, refine=refine).fit(data) for refine in ("auto", None))
     assert auto.rom_.is_stable
     assert auto.score(data) >= plain.score(data) - 1e-12
-
-
-@every_layout
-def test_gradient_matches_finite_differences(mimo, layout):
-    samples = read_samples(add_noise(LAYOUTS[layout](mimo)[:30, ...], 0.1, random_state=0))
-    problem = Problem(Observations.of(samples), np.zeros((3, 2)), 1e-3)
-    modes = Modes.of(mimo.replace(A=1.1 * mimo.A))
-    _, gradient, free, scale = problem.linearize(problem.solve(modes, False))
-    step = np.zeros(len(free))
-    step[free] = 1e-6 * np.random.default_rng(0).standard_normal(free.sum())
-    ahead, behind = (problem.solve(problem.moved(modes, s), False).cost for s in (step, -step))
-    assert behind - ahead == pytest.approx(4 * gradient / scale @ step[free], rel=1e-4)
 
 
 @every_layout

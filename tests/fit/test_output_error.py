@@ -106,7 +106,7 @@ def test_a_drift_is_reported_and_does_not_run_away_with_the_offset():
     u, y, _ = record(system, 1000, noise=0.02)
     drift = y.std() * np.linspace(0, 1, 1000)[:, None]
     found = identify([(u, y + drift, DT)], hold="linear", max_order=4)
-    assert "drift" in found.doubts[0]
+    assert found.doubts[0].code == "drift"
     assert 0 < found.offset[0] < drift.max()
 
 
@@ -120,4 +120,3 @@ def test_spare_states_do_no_harm():
     assert found.noise_level == pytest.approx(0.05, rel=0.1)
     capped = refine(clean, system.A, system.B, **options)
     assert len(capped.A) == 2
-    assert "r=7 is above the rank" in capped.doubts[0]

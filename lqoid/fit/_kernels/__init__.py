@@ -1,9 +1,11 @@
-"""Least squares on noisy kernel samples, by variable projection.
+"""The objective of kernel samples: least squares by variable projection.
 
 For fixed poles and input directions, C, M and D are linear least squares. What is left is a small
-nonlinear problem in the poles, which Levenberg-Marquardt solves from QuadBT's.
+nonlinear problem in the poles, which the engine solves from QuadBT's.
 """
 
-from lqoid.fit._kernels._search import fit_reference, polish
+from lqoid.fit._kernels._polish import polish
+from lqoid.fit._kernels._screen import Screening, screen
+from lqoid.fit._kernels._search import fit_reference
 
-__all__ = ["fit_reference", "polish"]
+__all__ = ["Screening", "fit_reference", "polish", "screen"]

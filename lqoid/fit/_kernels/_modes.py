@@ -1,12 +1,14 @@
-"""The nonlinear parameters: poles and input directions, and where the samples allow them."""
+"""The nonlinear parameters, poles and input directions, and their responses."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from lqoid.samples import Domain, is_long_and_uniform, lattice_step, spread
-from lqoid.system import LQOSystem
+from lqoid.samples import Domain, is_long_and_uniform
+
+# Responses below exp of this are flushed to zero: subnormal numbers slow every product down.
+_UNDERFLOW = -120
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,11 @@ class Modes:
     directions: np.ndarray
 
     @classmethod
-    def of(cls, system: LQOSystem) -> "Modes":
-        """Return the modes of a system; repeated poles come out slightly apart."""
-        poles, left = linalg.eig(system.A, left=True, right=False)
+    def of(cls, A: np.ndarray, B: np.ndarray) -> "Modes":
+        """Return the modes of a state equation; repeated poles come out slightly apart."""
+        poles, left = np.linalg.eig(A.T)
         kept = poles.imag >= 0
-        return cls.normalized(poles[kept], left.conj().T[kept] @ system.B)
+        return cls.normalized(poles[kept] + 0j, left.T[kept] @ B + 0j)
 
     @classmethod
     def normalized(cls, poles: np.ndarray, directions: np.ndarray) -> "Modes":
@@ -48,7 +50,7 @@ class Modes:
             np.append(self.poles, other.poles), np.vstack([self.directions, other.directions])
         )
 
-    @property
+    @cached_property
     def pairs(self) -> np.ndarray:
         """The positions of the complex modes."""
         return np.flatnonzero(self.poles.imag)
@@ -61,11 +63,42 @@ class Modes:
         """Return the one or two real states of a mode."""
         return [mode, *(len(self) + np.flatnonzero(self.pairs == mode))]
 
-    def turns(self) -> np.ndarray:
-        """Return the directions orthogonal to each mode's own, ``(modes, m - 1, m)``."""
-        return np.linalg.qr(self.directions[:, :, None], mode="complete")[0].transpose(0, 2, 1)[
-            :, 1:
-        ]
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of states of each mode."""
+        return 1 + (self.poles.imag > 0)
+
+    @property
+    def n_slots(self) -> int:
+        """The complex parameters of a mode: its pole and, with several inputs, its row of B."""
+        m = self.directions.shape[1]
+        return 1 + m * (m > 1)
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        """Turn coefficients of the states (n, ...) into the c of each mode's ``Re(c z)``."""
+        c = coefficients[: len(self)].astype(complex)
+        c[self.pairs] -= 1j * coefficients[len(self) : self.n_states]
+        return c
+
+    def gramian(self, other: "Modes", band: np.ndarray | None = None) -> np.ndarray:
+        """Return the inner products of two sets of states, over all frequencies or a band."""
+
+        def part(poles: np.ndarray) -> np.ndarray:
+            if band is None:
+                return np.full(len(poles), 0.5)
+            return (np.arctan(-band[1] / poles) - np.arctan(-band[0] / poles)) / np.pi
+
+        hermitian, symmetric = (
+            -(directions @ other.directions.T)
+            * (part(poles)[:, None] + part(other.poles))
+            / (poles[:, None] + other.poles)
+            for poles, directions in (
+                (self.poles.conj(), self.directions.conj()),
+                (self.poles, self.directions),
+            )
+        )
+        mixed = np.vstack([hermitian + symmetric, 1j * (hermitian - symmetric)[self.pairs]]) / 2
+        return np.hstack([mixed.real, mixed.imag[:, other.pairs]])
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the real A and B."""
@@ -92,74 +125,35 @@ def responses(
         else:
             values = _exp(x * poles)
         return x * values if slope else values
-    inverse = 1 / ((poles - 1j * x) * (poles + 1j * x))
+    values = np.empty((2, len(x), len(poles)), complex)
+    # Written out, the product of the two distances to the poles keeps its digits at a sharp peak.
+    real = poles.real**2 + (x - poles.imag) * (x + poles.imag)
+    imaginary = 2 * poles.real * poles.imag
+    size = 1 / (real * real + imaginary * imaginary)
+    inverse = values[1]
+    np.multiply(real, size, out=inverse.real)
+    np.multiply(-imaginary, size, out=inverse.imag)
     if slope:
-        return np.vstack([(poles**2 - x**2) * inverse * inverse, 2 * poles * x * inverse * inverse])
-    return np.vstack([-poles * inverse, -x * inverse])
+        inverse *= inverse
+    np.multiply(inverse, poles**2 - x**2 if slope else -poles, out=values[0])
+    inverse *= 2 * poles * x if slope else -x
+    return values.reshape(-1, len(poles))
 
 
 def _exp(exponents: np.ndarray) -> np.ndarray:
-    """Flush to zero early: subnormal numbers would slow every product down."""
-    return np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -120)
+    return np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > _UNDERFLOW)
 
 
-class PoleRegion:
-    """The poles that samples at these points can pin down.
+def energy_shares(
+    domain: Domain, points: np.ndarray, weights: np.ndarray, poles: np.ndarray
+) -> np.ndarray:
+    """Return how each pole's weighted energy is shared among the points, ``(points, poles)``."""
+    x = points[:, None]
+    if domain == "time":
+        energy = np.exp(np.maximum(2 * (x - x[0]) * poles.real, _UNDERFLOW))
+    else:
+        energy = 1 / (poles.real**2 + (x - poles.imag) ** 2)
+    energy *= weights[:, None] ** 2
+    return energy / energy.sum(axis=0)
 
-    A barely damped pole between two samples, or a very fast one, can fit noise with a response
-    that is huge where nothing was measured.
-    """
 
-    def __init__(self, domain: Domain, points: np.ndarray, noise: float) -> None:
-        self._domain, self._points, self._gaps = domain, points, np.gradient(points)
-        self._narrowest = float(np.clip(noise, 1e-5, 0.02))
-        if domain == "time":
-            step = lattice_step(points, 1e-6)
-            self.fastest = (8 if points[0] == 0 else 3) / max(points[0], points[1] - points[0])
-            self.highest = np.pi / (step or max(np.diff(points).min(), 0.1 / self.fastest))
-            self._slowest = 1 / points[-1]
-        else:
-            self.fastest = self.highest = 30 * points[-1]
-            self._slowest = points[points > 0][0]
-
-    def least_damping(self, frequencies: np.ndarray) -> np.ndarray:
-        """Return the smallest decay rate of a pole at each frequency."""
-        if self._domain == "time":
-            return np.full(len(frequencies), self._narrowest * self._slowest)
-        return self._narrowest * np.interp(frequencies, self._points, self._gaps)
-
-    def suspicion(self, poles: np.ndarray) -> np.ndarray:
-        """Return how much more evidence each pole needs: a lone spike may be a fluke."""
-        if self._domain == "time":
-            return np.clip((poles.real * self._gaps[0]) ** 2 / 2, 1, 10)
-        gaps = np.interp(poles.imag, self._points, self._gaps)
-        return np.clip(0.15 * gaps / -poles.real, 1, 10)
-
-    def confine(self, modes: Modes) -> Modes:
-        """Mirror unstable poles, and move each pole to the nearest allowed place."""
-        frequency = np.minimum(modes.poles.imag, self.highest)
-        damping = np.clip(np.abs(modes.poles.real), self.least_damping(frequency), self.fastest)
-        return Modes(-damping + 1j * frequency, modes.directions)
-
-    def candidates(self, rng: np.random.Generator) -> np.ndarray:
-        """Return poles all over the region, to try as further modes."""
-        if self._domain == "frequency":
-            middles = (self._points[1:] + self._points[:-1]) / 2
-            sweep = np.sort(rng.choice(middles, min(300, len(middles)), replace=False))
-            sweep = np.union1d(sweep, self._points[spread(len(self._points), 40)])
-            sweep, top = sweep[sweep > 0], 3 * self._points[-1]
-        else:
-            top = min(self.highest, self.fastest)
-            count = min(150, len(self._points))
-            places = (np.arange(count) + rng.uniform(0.1, 0.9)) / count
-            slow = self._slowest * (self.highest / self._slowest) ** places
-            sweep = np.union1d(slow, self.highest * places)
-        widths, coarse = np.gradient(sweep), sweep[spread(len(sweep), 30)]
-        real = -np.geomspace(self._slowest / 2, top, 16)
-        return np.concatenate([
-            -0.4 * widths + 1j * sweep,
-            (-3 * widths + 1j * sweep)[::3],
-            (-0.4 + 1j) * coarse,
-            -0.15 * (sweep[-1] - sweep[0]) + 1j * coarse,
-            real,
-        ])  # fmt: skip

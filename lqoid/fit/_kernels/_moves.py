@@ -7,119 +7,112 @@ mode would gain on noise alone.
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
 
 from lqoid.fit._kernels._modes import Modes
-from lqoid.fit._kernels._problem import Fit, Problem
-from lqoid.fit._kernels._terms import Axis, QuadraticTerm
+from lqoid.fit._kernels._outliers import FAR_OUT
+from lqoid.fit._kernels._problem import Fit
+
+# Noise can try about this many different modes for each line.
+_TRIES_PER_LINE = 20
+# Modes are added together only if their responses' squared correlation is below this, and each
+# promises this share of the best one's gain: the rest of its promise may be the other's skirt.
+_DISTINCT, _COMPARABLE = 0.05, 1e-3
+# Poles within this share of a double real pole may be better off in its other form.
+_NEAR_DOUBLE = 0.3
 
 
-def chance_gain(problem: Problem, fit: Fit, size: int = 2) -> float:
+def chance(fit: Fit, freedom: np.ndarray | float) -> np.ndarray:
+    """Return the gain that noise alone will hardly give so many parameters, wherever they act.
+
+    This is the tail bound of Laurent and Massart for a chi-square.
+    """
+    tries = np.log(_TRIES_PER_LINE * len(fit.problem.points))
+    return fit.problem.inflation * (freedom + 2 * np.sqrt(freedom * tries) + 2 * tries)
+
+
+def state_freedom(fit: Fit) -> int:
+    """Return the parameters that a further state brings."""
+    problem = fit.problem
+    linear = 0 if problem.response is None else len(problem.known)
+    quadratic = sum(fit.order * (2 - table.symmetric) for table in problem.tables)
+    return problem.known.shape[1] + linear + quadratic
+
+
+def chance_gain(fit: Fit, size: int = 2) -> float:
     """Return the gain in cost that noise alone will hardly give a mode of `size` states."""
-    m = fit.modes.directions.shape[1]
-    freedom = size * (
-        m + sum(side.coefficients.shape[1] for s in fit.solutions for side in s.sides)
+    return float(chance(fit, size * state_freedom(fit)))
+
+
+def losses(fit: Fit) -> np.ndarray:
+    """Return the rise in cost if each mode were removed, and the coefficients refitted."""
+    return np.sum([term.losses(fit.modes, solution) for term, solution in fit.parts], axis=0)
+
+
+def worth(fit: Fit) -> np.ndarray:
+    """Return what each mode gains, over what chance would.
+
+    The line that supports a mode most has no say: what one line alone calls for is an outlier.
+    """
+    modes = fit.modes
+    gains = sum(
+        term.losses(modes, solution) * (1 - term.shares(modes.poles).max(axis=0))
+        for term, solution in fit.parts
     )
-    tries = np.log(20 * len(problem.points))
-    return float(problem.inflation * (freedom + 2 * np.sqrt(freedom * tries) + 2 * tries))
+    gains = gains - fit.problem.region.prices(modes.poles)
+    return gains / chance(fit, modes.sizes * state_freedom(fit))
 
 
-def losses(problem: Problem, fit: Fit, groups: list[list[int]]) -> np.ndarray:
-    """Return the rise in cost if each group of states were removed, the rest refitted."""
-    rises = np.zeros(len(groups))
-    for term, solution in zip(problem.terms, fit.solutions, strict=True):
-        duals = [linalg.solve_triangular(side.R, np.eye(len(side.R))) for side in solution.sides]
-        for position, states in enumerate(groups):
-            if max(states) >= len(duals[0]):
-                continue
-            own = [np.linalg.qr(dual[states].T)[0] for dual in duals]
-            lost = own[0].T @ solution.core
-            rise = np.sum(lost**2)
-            if isinstance(term, QuadraticTerm):
-                rise += np.sum((solution.core @ own[-1]) ** 2) - np.sum((lost @ own[-1]) ** 2)
-                rise *= term.share
-                if term.row_noise is not None:
-                    place = np.sum((solution.sides[0].Q @ own[0]) ** 2, axis=1) / len(states)
-                    rise /= max(1, place @ term.row_noise / problem.inflation)
-            rises[position] += rise
-    return rises
-
-
-def worth(problem: Problem, fit: Fit) -> np.ndarray:
-    """Return what each mode gains, over what chance would."""
-    groups = [fit.modes.states_of(mode) for mode in range(len(fit.modes))]
-    by_size = {size: chance_gain(problem, fit, size) for size in (1, 2)}
-    chance = np.array([by_size[len(group)] for group in groups])
-    return losses(problem, fit, groups) / (chance * problem.region.suspicion(fit.modes.poles))
-
-
-def prune(problem: Problem, fit: Fit) -> Fit:
+def without_weak_modes(fit: Fit) -> Fit:
     """Remove the modes that gain no more than chance."""
     while len(fit.modes) > 1:
-        values = worth(problem, fit)
+        values = worth(fit)
         weak = np.argsort(values)[: min(np.count_nonzero(values < 1), len(values) - 1)]
         if not len(weak):
             break
+        rises = losses(fit)
+        fit = _without_lone_samples(fit, weak[rises[weak] > FAR_OUT**2])
         # Two weak modes may stand in for each other, so a joint removal is checked.
+        allowed = np.maximum(rises, chance_gain(fit))
         while True:
-            trial = problem.solve(
-                fit.modes[np.setdiff1d(range(len(values)), weak)], fit.feedthrough
-            )
-            if len(weak) == 1 or trial.cost - fit.cost < len(weak) * chance_gain(problem, fit):
+            trial = fit.at(fit.modes[np.setdiff1d(range(len(values)), weak)])
+            if len(weak) == 1 or trial.cost - fit.cost < allowed[weak].sum():
                 break
             weak = weak[: len(weak) // 2]
         fit = trial
     return fit
 
 
+def _without_lone_samples(fit: Fit, suspects: np.ndarray) -> Fit:
+    """Leave out the samples that weak modes were there for, before these spoil the other modes."""
+    response = fit.problem.response
+    if response is None or not len(suspects):
+        return fit
+    lone = suspects[fit.problem.terms[0].shares(fit.modes.poles[suspects]).max(axis=0) > 0.5]
+    if not len(lone):
+        return fit
+    coefficients = fit.solutions[0].coefficients
+    return fit.with_problem(response=response.without_lone_peaks(fit.modes, coefficients, lone))
+
+
 def propose(
-    problem: Problem, fit: Fit, count: int, least_gain: float, rng: np.random.Generator,
-    *, real_only: bool = False,
-) -> Modes:  # fmt: skip
+    fit: Fit, count: int, least_gain: float, rng: np.random.Generator, *, real_only: bool = False
+) -> Modes:
     """Return up to `count` distinct modes that would each explain `least_gain` of the residual."""
-    poles = problem.region.candidates(rng)
+    region = fit.problem.region
+    poles = region.candidates(rng)
     poles = poles[poles.imag == 0] if real_only else poles
-    m = fit.modes.directions.shape[1]
-    channels = np.broadcast_to(np.eye(m), (len(poles), m, m))
-
-    def new_directions(axis: Axis, Q: np.ndarray) -> np.ndarray:
-        """Return the unit parts of the candidates that the basis lacks, real and imaginary."""
-        columns = np.ascontiguousarray(axis.columns(poles, channels)).view(float)
-        before = np.sum(columns**2, axis=0)
-        columns -= Q @ (Q.T @ columns)
-        sizes = (np.sum(columns**2, axis=0) + 1e-12 * before).reshape(len(poles), -1).sum(axis=1)
-        sizes *= np.where(poles.imag, 0.5, 1) / m
-        return columns / np.repeat(np.sqrt(np.where(sizes > 0, sizes, 1)), 2 * m)
-
-    # The gain of the input direction b is the quadratic form b* (form) b.
-    forms = np.zeros((len(poles), m, m), complex)
-    for term, solution in zip(problem.terms, fit.solutions, strict=True):
-        bases = [new_directions(side.axis, side.Q) for side in solution.sides]
-        reaches = [
-            np.sqrt(side.count)
-            * (side.residual.T @ basis).view(complex).T.reshape(len(poles), m, -1)
-            for side, basis in zip(solution.sides, bases, strict=True)
-        ]
-        if isinstance(term, QuadraticTerm):
-            # A mode may also couple with itself alone.
-            image = (term.residual(solution) @ bases[-1]).reshape(-1, len(poles), 2 * m)
-            first = bases[0].view(complex).reshape(-1, len(poles), m)
-            reaches.append(
-                np.sqrt(term.share) * first.transpose(1, 2, 0) @ image.transpose(1, 0, 2)
-            )
-        forms += sum(reach.conj() @ reach.transpose(0, 2, 1) for reach in reaches)
+    forms = sum(term.promise(fit.modes, solution, poles) for term, solution in fit.parts)
     gains, directions = (x[..., -1] for x in np.linalg.eigh(forms))
-    gains = gains / problem.region.suspicion(poles)
+    gains = gains * (1 - fit.problem.terms[-1].shares(poles).max(axis=0)) - region.prices(poles)
     chosen: list[int] = []
     for best in np.argsort(-gains):
-        if len(chosen) == count or gains[best] <= max(least_gain, 1e-3 * gains.max()):
+        if len(chosen) == count or gains[best] <= max(least_gain, _COMPARABLE * gains.max()):
             break
         others = poles[chosen]
-        # This ratio is the squared correlation of two modes' responses.
         overlap = 4 * others.real * poles[best].real / np.abs(others.conj() + poles[best]) ** 2
-        if (overlap < 0.05).all():
+        if (overlap < _DISTINCT).all():
             chosen.append(best)
-    return problem.region.confine(Modes.normalized(poles[chosen], directions[chosen]))
+    return Modes.normalized(poles[chosen], directions[chosen])
 
 
 def recastings(modes: Modes) -> list[Modes]:
@@ -128,19 +121,21 @@ def recastings(modes: Modes) -> list[Modes]:
     No continuous step leads from one form to the other.
     """
     poles, everything, options = modes.poles, np.arange(len(modes)), []
-    for mode in np.flatnonzero((poles.imag > 0) & (poles.imag < -0.3 * poles.real)):
+    for mode in np.flatnonzero((poles.imag > 0) & (poles.imag < -_NEAR_DOUBLE * poles.real)):
         rest, direction = modes[everything != mode], modes.directions[mode]
-        spread_out = poles[mode].real * np.array([0.7, 1.4]) + 0j
+        spread_out = poles[mode].real * np.array([1 - _NEAR_DOUBLE, 1 + _NEAR_DOUBLE]) + 0j
         parts = np.array([direction.real + direction.imag, direction.real - direction.imag]) + 0j
         two = Modes.normalized(spread_out, parts)
         options += [rest + two, rest + Modes.normalized(poles[[mode]].real + 0j, direction[None])]
     real = everything[poles.imag == 0]
     real = real[np.argsort(poles.real[real])]
     for first, second in pairwise(real):
-        if poles[first].real > 1.5 * poles[second].real:
+        if poles[first].real * (1 - _NEAR_DOUBLE) > poles[second].real:
             middle = (poles[first] + poles[second]).real / 2
             one, other = modes.directions[[first, second]]
             other = other if (one @ other).real > 0 else -other
-            pair = Modes.normalized(np.array([middle * (1 - 0.2j)]), (one + 1j * other)[None])
+            pair = Modes.normalized(
+                np.array([middle * (1 - 1j * _NEAR_DOUBLE)]), (one + 1j * other)[None]
+            )
             options.append(modes[np.setdiff1d(everything, [first, second])] + pair)
     return options

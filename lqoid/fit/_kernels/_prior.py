@@ -1,58 +1,121 @@
-"""A prior on the model's H2 norm, against energy that the samples cannot see.
+"""Priors against a response that the samples cannot see.
 
-Nearly dependent modes can cancel on the samples and be huge elsewhere. A small penalty on the H2
-norm removes such combinations, and moves what the samples do see by less than their noise.
+Nearly dependent modes can cancel on the samples and be huge elsewhere. A small penalty removes such
+combinations, and moves what the samples do see by less than their noise.
 """
 
 import numpy as np
 from scipy import linalg
 
-from lqoid.fit._kernels._problem import Fit, Problem
-from lqoid.fit._kernels._terms import Solution
-from lqoid.system import Gramians, LQOSystem
+from lqoid.fit._kernels._linear import LinearTerm
+from lqoid.fit._kernels._local import improved
+from lqoid.fit._kernels._moves import chance_gain
+from lqoid.fit._kernels._problem import Fit
+from lqoid.fit._kernels._quadratic import Solution
+from lqoid.samples import axis_weights
+from lqoid.system import Gramians
+
+OutputMap = tuple[np.ndarray, np.ndarray | None]
 
 # The penalised problem for M has n^2 unknowns.
 _MAX_STATES = 40
-_MILD_PRICE = 10.0
+# The first, mild prior charges this for as much energy as the samples hold. If that takes off more
+# of the norm than the second number, energy is hiding.
+_MILD_PRICE, _HIDDEN_SHARE = 10.0, 0.03
+# Beyond the band, a gain of this many times the largest sample needs a reason: the fit must be
+# worse without it by more than chance, or by this share of its misfit.
+_WILD_GAIN, _REASON = 5.0, 0.05
+# The ridge on the modes' gains is tightened by this factor at a time, down to their own size.
+_TIGHTENING = 3.0
 
 
-def tamed_system(problem: Problem, fit: Fit) -> LQOSystem:
-    """Return the fit's model under the prior. The weights must be those of the noise."""
-    system = problem.system(fit)
-    if system.n_states > _MAX_STATES:
-        return system
-    root = Gramians(system.A, system.B, system.C, system.M).controllability_factor()
+def tamed(fit: Fit) -> Fit:
+    """Bring down a gain beyond the band that the samples do not call for."""
+    if fit.problem.response is None or _gain_beyond(fit) <= _WILD_GAIN:
+        return fit
+    redundancy = fit.problem.response.redundancy(fit.modes, fit.solutions[0].coefficients)
+    by_chance = redundancy * chance_gain(fit)
+    allowed = fit.misfit + min(_REASON * fit.misfit, by_chance)
+    while _gain_beyond(fit) > _WILD_GAIN and fit.problem.tame_gain > 1:
+        firmer = fit.with_problem(tame_gain=fit.problem.tame_gain / _TIGHTENING)
+        firmer = improved(firmer, 12)
+        if firmer.misfit > allowed:
+            break
+        fit = firmer
+    return fit
 
-    def norm(model: LQOSystem) -> float:
-        return float(np.linalg.norm(np.append(model.C @ root, root.T @ model.M @ root)))
 
+def _gain_beyond(fit: Fit) -> float:
+    """Return the largest gain of `h1` outside the band, over that of the samples."""
+    response, poles = fit.problem.response, fit.modes.poles
+    if response is None or response.domain == "time":
+        return 0.0
+    low, high = response.points[[0, -1]]
+    steps = (high - low) * np.geomspace(1e-3, 1e3, 60)
+    points = np.concatenate([[0], low - steps, high + steps, poles.imag])
+    # A response that rises steeply towards the lowest line, as a free body's does, goes on rising.
+    power = np.sum(np.abs(response.mended) ** 2, axis=(1, 2))
+    lowest = 0 if power[0] < power[1:].sum() else low
+    points = points[(points >= lowest) & ((points < low) | (points > high))]
+    values = response.fitted(fit.modes, fit.solutions[0].coefficients, points)
+    return float(np.abs(values).max() / response.sizes.max())
+
+
+def h2_norm(fit: Fit, output_map: OutputMap) -> float:
+    """Return the H2 norm of the fit's modes with this output map."""
+    return float(np.sqrt(max(h2_product(fit, output_map, fit, output_map), 0)))
+
+
+def band_share(fit: Fit) -> float:
+    """Return the share of a linear fit's squared H2 norm that lies in its band."""
+    C = modest_output_map(fit)[0][: fit.order]
+    inside, total = (fit.modes.gramian(fit.modes, b) for b in (fit.problem.points[[0, -1]], None))
+    return float(np.vdot(C, inside @ C) / np.vdot(C, total @ C))
+
+
+def h2_product(first: Fit, ours: OutputMap, second: Fit, theirs: OutputMap) -> float:
+    """Return the H2 inner product of two modal models."""
+    gramian = first.modes.gramian(second.modes)
+    product = np.vdot(ours[0][: first.order], gramian @ theirs[0][: second.order])
+    if ours[1] is not None and theirs[1] is not None:
+        product += np.vdot(ours[1] @ gramian, gramian @ theirs[1])
+    return float(product)
+
+
+def modest_output_map(fit: Fit) -> OutputMap:
+    """Return the coefficients under a prior on the H2 norm. The weights must be the noise's."""
+    plain = fit.output_map()
+    if fit.order > _MAX_STATES:
+        return plain
+    A, B = fit.modes.matrices()
+    root = Gramians(A, B, B.T, np.zeros((1, *A.shape))).controllability_factor()
     # A firm prior biases the modes that few samples see, so it waits for a sign of hidden energy.
-    mild = _penalized(problem, fit, system, root, _MILD_PRICE)
-    return (
-        mild if norm(mild) > 0.97 * norm(system) else _penalized(problem, fit, system, root, np.inf)
-    )
+    mild = _penalized(fit, plain, root, _MILD_PRICE)
+    if h2_norm(fit, mild) > (1 - _HIDDEN_SHARE) * h2_norm(fit, plain):
+        return mild
+    return _penalized(fit, plain, root, np.inf)
 
 
-def _penalized(
-    problem: Problem, fit: Fit, system: LQOSystem, root: np.ndarray, price: float
-) -> LQOSystem:
-    """Refit C and M, charging at most `price` for as much energy as the samples hold."""
-    n = system.n_states
-    C, M = system.C.copy(), system.M.copy()
-    for term, solution in zip(problem.terms, fit.solutions, strict=True):
-        # With the signal at a chi-square of S, a price of sqrt(S) biases it by 1 / sqrt(S).
-        strength = np.sqrt(
-            min(float(np.linalg.norm(solution.core)), price) / (term.h2_energy or np.inf)
-        )
-        if term.order == 2:
-            tamed = _tamed_quadratic(solution, root, strength)
-            M[term.output] = M[term.output] if tamed is None else tamed
-        else:
-            rows = np.vstack([solution.sides[0].R[:n, :n], strength * root.T])
-            sizes = np.linalg.norm(rows, axis=0)
-            target = np.append(rows[:n] @ C[term.output], np.zeros(n))
-            C[term.output] = linalg.lstsq(rows / sizes, target)[0] / sizes
-    return system.replace(C=C, M=M)
+def _penalized(fit: Fit, plain: OutputMap, root: np.ndarray, price: float) -> OutputMap:
+    """Refit C and M, charging at most `price` for as much energy as the samples hold.
+
+    With the signal at a chi-square of S, a price of sqrt(S) biases it by 1 / sqrt(S).
+    """
+    linear, M = plain[0], None if plain[1] is None else plain[1].copy()
+    response = fit.problem.response
+    for term, solution in fit.parts:
+        if not isinstance(term, LinearTerm):
+            charge = min(float(np.linalg.norm(solution.core)), price) / (term.h2_energy or np.inf)
+            if M is not None and (new := _tamed_quadratic(solution, root, charge**0.5)) is not None:
+                M[term.output] = new
+        elif response is not None and fit.problem.observations.weighting == "h2":
+            powers = np.abs(response.mended) ** 2 * response.good
+            signals = np.sqrt(np.sum(powers * response.weights**2, axis=(0, 2)))
+            factor, weights = axis_weights(response.domain, "h2", 1, np.zeros(1), response.points)
+            energies = factor * weights @ powers.sum(axis=2)
+            charges = np.minimum(signals, price) / np.where(energies > 0, energies, np.inf)
+            linear = term.penalized(solution, root @ root.T, charges)
+    return linear, M
 
 
 def _tamed_quadratic(solution: Solution, root: np.ndarray, strength: float) -> np.ndarray | None:

@@ -1,176 +1,233 @@
-"""The nonlinear half: Levenberg-Marquardt on the poles and input directions."""
+"""The weighted least-squares problem of some samples, and its fits."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from lqoid.fit._kernels._modes import Modes, PoleRegion
-from lqoid.fit._kernels._terms import LinearTerm, QuadraticTerm, Side, Solution
-from lqoid.samples import Observations
+from lqoid.fit._kernels._bins import Bins
+from lqoid.fit._kernels._linear import LinearTerm
+from lqoid.fit._kernels._modes import Modes
+from lqoid.fit._kernels._outliers import outliers
+from lqoid.fit._kernels._quadratic import QuadraticTerm
+from lqoid.fit._kernels._region import PoleRegion
+from lqoid.fit._kernels._response import Detail, Response
+from lqoid.fit._kernels._screen import Screening
+from lqoid.samples import Block, KernelEvaluator, Observations
 from lqoid.system import LQOSystem
+
+# The gain of a mode, over the largest that the samples show, at which its prior costs 1. Delays and
+# multiple poles take modes that cancel, so this is mild; `tamed` tightens it where there is cause.
+_TAME_GAIN = 100.0
+# No noise counts as less than this, which a sum of modes loses to round-off.
+_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Samples beyond a `known` feedthrough, with weights that make the cost a chi-square.
+
+    A linear system with more inputs than outputs is fitted as its `dual`, which has fewer
+    nonlinear parameters.
+    """
+
+    observations: Observations
+    known: np.ndarray
+    dual: bool
+    region: PoleRegion
+    response: Response | None
+    tables: tuple[QuadraticTerm, ...]
+    bad_in_table: np.ndarray | None
+    bins: Bins | None
+    detail: Detail = "search"
+    tame_gain: float = _TAME_GAIN
+
+    @classmethod
+    def of(
+        cls, observations: Observations, screening: Screening, known: np.ndarray, noise: float
+    ) -> Problem:
+        """Weight by the samples' norm, as if their relative error in it were `noise`."""
+        marks = screening.suspects
+        size = sum(block.size for block in observations.without(marks).blocks)
+        dual = observations.is_linear and known.shape[1] > known.shape[0]
+        if dual:
+            observations, known = observations.transposed(), known.T
+            marks = (marks[0].swapaxes(2, 4),)
+        first, last = observations.blocks[0], observations.blocks[-1]
+        problem = cls(
+            observations,
+            known,
+            dual,
+            PoleRegion(observations.domain, _longest_axis(observations)),
+            Response.of(observations.domain, first, known, marks[0]) if first.order == 1 else None,
+            _tables(observations, last.without(marks[-1])) if last.order == 2 else (),
+            marks[-1] if last.order == 2 else None,
+            screening.bins,
+        )
+        return problem.scaled(np.sqrt(problem.n_values / size) / max(noise, problem.floor))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The times or frequencies of the kernel that has most."""
+        return _longest_axis(self.observations)
+
+    @cached_property
+    def terms(self) -> tuple[LinearTerm | QuadraticTerm, ...]:
+        if self.response is None:
+            return self.tables
+        return (self.response.term(self.tame_gain, self.bins, self.detail), *self.tables)
+
+    @property
+    def sources(self) -> tuple[Response | QuadraticTerm, ...]:
+        """What each term was made from."""
+        return self.tables if self.response is None else (self.response, *self.tables)
+
+    @property
+    def n_values(self) -> float:
+        """The independent real numbers that are fitted."""
+        return sum(source.n_values for source in self.sources)
+
+    @property
+    def inflation(self) -> float:
+        """How much more than even, Gaussian noise the residuals can feign a mode by."""
+        return max(source.inflation for source in self.sources)
+
+    @property
+    def floor(self) -> float:
+        """The least relative noise."""
+        return max(_ROUND_OFF, self.observations.precision)
+
+    @property
+    def bad(self) -> tuple[np.ndarray, ...]:
+        """The samples of each block that are left out, in the layout in which they were given."""
+        marks = [] if self.response is None else [self.response.bad[None, :, :, None]]
+        marks += [] if self.bad_in_table is None else [self.bad_in_table]
+        return (marks[0].swapaxes(2, 4),) if self.dual else tuple(marks)
+
+    def scaled(self, factor: float) -> Problem:
+        """Multiply all weights."""
+        response = self.response and replace(self.response, weights=factor * self.response.weights)
+        return replace(self, response=response, tables=tuple(t.scaled(factor) for t in self.tables))
+
+    def modes_of(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Modes:
+        """Return the modes of a system, as this problem sees them."""
+        return Modes.of(A.T, C.T) if self.dual else Modes.of(A, B)
+
+    def solve(self, modes: Modes, feedthrough: bool) -> Fit:
+        """Fit the coefficients for the nearest allowed modes."""
+        modes = self.region.confine(modes)
+        return Fit(self, modes, feedthrough, tuple(t.solve(modes, feedthrough) for t in self.terms))
 
 
 @dataclass(frozen=True)
 class Fit:
     """Modes with the best coefficients of every term."""
 
+    problem: Problem
     modes: Modes
     feedthrough: bool
-    solutions: tuple[Solution, ...]
+    solutions: tuple[Any, ...]
 
-    @property
+    @cached_property
     def cost(self) -> float:
-        return sum(solution.cost for solution in self.solutions)
-
-
-class Problem:
-    """The weighted least-squares problem of some samples, beyond a `known` feedthrough."""
-
-    def __init__(self, observations: Observations, known: np.ndarray, noise: float) -> None:
-        self.domain, self.known = observations.domain, known
-        self._floor = max(1e-12, observations.precision)
-        self.terms: list[LinearTerm | QuadraticTerm] = []
-        for block in observations.blocks:
-            for output in np.flatnonzero(block.values.any(axis=(0, 1, 3, 4))).tolist():
-                self.terms.append(
-                    LinearTerm(self.domain, block, output, known)
-                    if block.order == 1
-                    else QuadraticTerm(self.domain, block, output)
-                )
-        self.points = max((np.unique(np.abs(b.columns)) for b in observations.blocks), key=len)
-        self.region = PoleRegion(self.domain, self.points, noise)
+        """The misfit and the charges of the priors."""
+        prices = self.problem.region.prices(self.modes.poles)
+        return float(sum(solution.cost for solution in self.solutions) + prices.sum())
 
     @property
-    def inflation(self) -> float:
-        """How much more than even, Gaussian noise the residuals can feign a mode by."""
-        return max(term.inflation for term in self.terms)
+    def misfit(self) -> float:
+        """The chi-square of the samples."""
+        return sum(solution.misfit for solution in self.solutions)
 
-    def solve(self, modes: Modes, feedthrough: bool) -> Fit:
-        """Fit the coefficients for fixed modes."""
-        return Fit(modes, feedthrough, tuple(t.solve(modes, feedthrough) for t in self.terms))
+    @property
+    def order(self) -> int:
+        return self.modes.n_states
 
-    def weight_by_noise(self, fit: Fit) -> Fit:
-        """Re-estimate the weights from a fit, so that the cost is a chi-square."""
-        for term, solution in zip(self.terms, fit.solutions, strict=True):
-            term.weight_by_noise(solution, self._floor)
-        return self.solve(fit.modes, fit.feedthrough)
+    @property
+    def parts(self) -> list[tuple[LinearTerm | QuadraticTerm, Any]]:
+        """Each term with its solution."""
+        return list(zip(self.problem.terms, self.solutions, strict=True))
 
-    def system(self, fit: Fit) -> LQOSystem:
+    def at(self, modes: Modes) -> Fit:
+        """Fit other modes to the same problem."""
+        return self.problem.solve(modes, self.feedthrough)
+
+    def under(self, problem: Problem) -> Fit:
+        """Fit the same modes to another problem."""
+        return self if problem is self.problem else problem.solve(self.modes, self.feedthrough)
+
+    def with_problem(self, **changes: Any) -> Fit:
+        """Fit the same modes to the problem with some fields changed."""
+        return self.under(replace(self.problem, **changes))
+
+    def normalized(self) -> Fit:
+        """Take the misfit for noise, and keep the shape of the weights."""
+        least = self.problem.n_values * self.problem.floor
+        return self.under(
+            self.problem.scaled(np.sqrt(self.problem.n_values / max(self.misfit, least)))
+        )
+
+    def reweighted(self) -> Fit:
+        """Weight by the noise that this fit leaves, without the bad samples of `h1`."""
+        problem, response = self.problem, self.problem.response
+        if response is not None:
+            coefficients = self.solutions[0].coefficients
+            response = response.reweighted(self.modes, coefficients, problem.floor)
+        solutions = self.solutions[response is not None :]
+        tables = (
+            table.reweighted(solution, problem.floor)
+            for table, solution in zip(problem.tables, solutions, strict=True)
+        )
+        return self.with_problem(response=response, tables=tuple(tables))
+
+    def without_bad_table_samples(self) -> Fit:
+        """Decide anew which samples of `h2` are bad."""
+        problem = self.problem
+        if problem.bad_in_table is None:
+            return self
+        block = problem.observations.blocks[-1]
+        evaluator = KernelEvaluator(self.system(), problem.observations.domain)
+        fitted = evaluator.table(2, block.rows, block.columns)
+        root = 1.0 if block.precision is None else np.sqrt(block.precision)
+        errors, sizes = (np.abs(x) * root for x in (block.values - fitted, fitted))
+        errors, seen, sizes = (x.swapaxes(0, 1) for x in (errors, block.seen, sizes))
+        bad = outliers(errors, seen, problem.floor * sizes.max(), sizes).swapaxes(0, 1)
+        if np.array_equal(bad, problem.bad_in_table):
+            return self
+        tables = _tables(problem.observations, block.without(bad))
+        return self.with_problem(tables=tables, bad_in_table=bad).reweighted()
+
+    def system(self) -> LQOSystem:
         """Return the model in real modal form."""
-        A, B = fit.modes.matrices()
-        n, p = len(A), len(self.known)
-        C, M, D = np.zeros((p, n)), np.zeros((p, n, n)), self.known.copy()
-        for term, solution in zip(self.terms, fit.solutions, strict=True):
-            coefficients = term.coefficients(solution)
-            if term.order == 2:
-                M[term.output] = coefficients
-            else:
-                C[term.output] = coefficients[:n]
-                D[term.output] += coefficients[n:] if fit.feedthrough else 0
-        return LQOSystem(A, B, C, M, D=D)
+        return self.as_system(*self.output_map())
 
-    def optimize(
-        self,
-        fit: Fit,
-        *,
-        steps: int,
-        gain: float = 0.0,
-        ratio: float = 1e-4,
-        until: Callable[[Fit], bool] | None = None,
-    ) -> Fit:
-        """Move the modes until a step lowers the cost by less than ``gain + ratio * cost``."""
-        damping = 1e-4
-        for _ in range(steps):
-            if until is not None and until(fit):
-                break
-            hessian, gradient, free, scale = self.linearize(fit)
-            if not free.any():
-                break
-            for _ in range(8):
-                step = np.zeros(len(free))
-                step[free] = scale * _solve_damped(hessian, gradient, damping)
-                trial = self.solve(self.moved(fit.modes, step), fit.feedthrough)
-                if trial.cost < fit.cost:
-                    break
-                damping = max(damping, 1e-6) * 12
-            else:
-                break
-            settled = fit.cost - trial.cost < gain + ratio * trial.cost and damping < 1
-            fit, damping = trial, damping / 15
-            if settled:
-                break
-        return fit
+    def output_map(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the coefficients ``(n + m, p)`` of C and D, and M if there is an `h2`."""
+        n, p = self.order, len(self.problem.known)
+        linear, M = np.zeros((n, p)), np.zeros((p, n, n)) if self.problem.tables else None
+        for term, solution in self.parts:
+            if isinstance(term, LinearTerm):
+                linear = solution.coefficients
+            elif M is not None:
+                M[term.output] = term.coefficients(solution)
+        return linear, M
 
-    def linearize(self, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the scaled Gauss-Newton matrix and gradient, the free parameters, their scale.
-
-        The parameters are the real and then the imaginary parts of (mode, [pole, turns]).
-        """
-        modes = fit.modes
-        n, m = modes.directions.shape
-        hessian, gradient = np.zeros((2 * n * m, 2 * n * m)), np.zeros(2 * n * m)
-        turns = modes.turns()
-        for solution in fit.solutions:
-            for side in solution.sides:
-                share = _gauss_newton(side, modes, turns)
-                hessian += side.count * share[0]
-                gradient += side.count * share[1]
-        free = np.ones((2, n, m), dtype=bool)
-        free[1, modes.poles.imag == 0] = False
-        # A pole that presses against the edge of its region stays there.
-        decay, push = -modes.poles.real, gradient.reshape(2, n, m)[:, :, 0]
-        slowest = self.region.least_damping(modes.poles.imag)
-        free[0, :, 0] = np.where(push[0] > 0, decay > 1.01 * slowest, decay < self.region.fastest)
-        free[1, :, 0] &= (push[1] < 0) | (modes.poles.imag < self.region.highest)
-        chosen = free.ravel() & (hessian.diagonal() > 0)
-        scale = hessian.diagonal()[chosen] ** -0.5
-        scaled = hessian[np.ix_(chosen, chosen)] * scale * scale[:, None]
-        return scaled, gradient[chosen] * scale, chosen, scale
-
-    def moved(self, modes: Modes, step: np.ndarray) -> Modes:
-        """Take a step, cut short for each mode that it would carry too far."""
-        real, imaginary = step.reshape(2, *modes.directions.shape)
-        change = real + 1j * imaginary
-        decay = -modes.poles.real
-        ratio = np.clip(1 - change[:, 0].real / decay, 0.3, 4)
-        reach = np.maximum(2 * decay, 50 * self.region.least_damping(modes.poles.imag))
-        frequency = modes.poles.imag + np.clip(change[:, 0].imag, -reach, reach)
-        directions = modes.directions + np.einsum("at,atc->ac", change[:, 1:], modes.turns())
-        return self.region.confine(Modes.normalized(-decay * ratio + 1j * frequency, directions))
+    def as_system(self, linear: np.ndarray, M: np.ndarray | None) -> LQOSystem:
+        """Return the model of these modes with an output map."""
+        (A, B), n = self.modes.matrices(), self.order
+        C, D = linear[:n].T, self.problem.known + (linear[n:].T if len(linear) > n else 0)
+        return LQOSystem(A.T, C.T, B.T, D=D.T) if self.problem.dual else LQOSystem(A, B, C, M, D=D)
 
 
-def _gauss_newton(side: Side, modes: Modes, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``J'J`` and ``J'r`` for Kaufman's Jacobian, without forming it.
-
-    A parameter changes the fit by ``Re(column * change * coefficients)``, a rank-one matrix, so
-    each inner product is one of columns times one of coefficients.
-    """
-    n, m = modes.directions.shape
-    columns = side.axis.columns(modes.poles, modes.directions[:, None], slope=True)[:, :, None]
-    if m > 1:
-        turned = side.axis.columns(modes.poles, turns).reshape(len(columns), n, m - 1)
-        columns = np.concatenate([columns, turned], axis=2)
-    columns = np.ascontiguousarray(columns).reshape(len(columns), n * m).view(float)
-    c = side.coefficients[:n].astype(complex)
-    c[modes.pairs] -= 1j * side.coefficients[n:]
-    reach = (side.residual.T @ columns).view(complex).T.reshape(n, m, -1)
-    pull = np.einsum("atr,ar->at", reach, c).ravel()
-    columns -= side.Q @ (side.Q.T @ columns)
-    gram = columns.T @ columns
-    rr, ri, ir, ii = gram[::2, ::2], gram[::2, 1::2], gram[1::2, ::2], gram[1::2, 1::2]
-    every = np.ones((m, m))
-    hermitian = (rr + ii + 1j * (ri - ir)) * np.kron(c.conj() @ c.T, every) / 2
-    symmetric = (rr - ii + 1j * (ri + ir)) * np.kron(c @ c.T, every) / 2
-    plus, minus = hermitian + symmetric, hermitian - symmetric
-    hessian = np.block([[plus.real, -plus.imag], [minus.imag, minus.real]])
-    return hessian, np.append(pull.real, -pull.imag)
+def _longest_axis(observations: Observations) -> np.ndarray:
+    return max(
+        (np.unique(np.abs(block.observed_axes()[1])) for block in observations.blocks), key=len
+    )
 
 
-def _solve_damped(hessian: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
-    damped = hessian + max(damping, 1e-13) * np.eye(len(hessian))
-    try:
-        return linalg.cho_solve(linalg.cho_factor(damped), gradient)
-    except linalg.LinAlgError:
-        return linalg.lstsq(damped, gradient)[0]
+def _tables(observations: Observations, block: Block) -> tuple[QuadraticTerm, ...]:
+    outputs = np.flatnonzero(block.values.any(axis=(0, 1, 3, 4))).tolist()
+    return tuple(QuadraticTerm(observations.domain, block, output) for output in outputs)

@@ -1,253 +1,315 @@
-"""The two least-squares fits: of all that stands out of the noise, and of a given order."""
+"""The fit of all that stands out of the noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lqoid._progress import progress
 from lqoid.fit._balance import Reference, balanced, truncate
-from lqoid.fit._coverage import is_narrow_band
-from lqoid.fit._kernels._modes import Modes, PoleRegion
-from lqoid.fit._kernels._moves import chance_gain, losses, propose, prune, recastings, worth
-from lqoid.fit._kernels._prior import tamed_system
+from lqoid.fit._doubts import POOR
+from lqoid.fit._kernels._local import SMALL_MODEL, converged, improved
+from lqoid.fit._kernels._modes import Modes
+from lqoid.fit._kernels._moves import (
+    chance,
+    chance_gain,
+    propose,
+    recastings,
+    state_freedom,
+    without_weak_modes,
+    worth,
+)
+from lqoid.fit._kernels._polish import best_of_order
+from lqoid.fit._kernels._prior import band_share, h2_norm, modest_output_map, tamed
 from lqoid.fit._kernels._problem import Fit, Problem
-from lqoid.fit._kernels._terms import LinearTerm
-from lqoid.quadbt import leading_states
-from lqoid.samples import Observations
-from lqoid.system import LQOSystem
+from lqoid.fit._kernels._screen import Screening
+from lqoid.fit._kernels._uncertainty import uncertainty
+from lqoid.fit._order import grow, price_of_order, prune
+from lqoid.quadbt import Decomposition
+from lqoid.samples import SAMPLED_SHARE, Observations
 
-_MAX_ROUNDS = 12
-# An uncertainty that calls for another search.
+# The parameters may be this share of the values, which leaves the rest to show the noise.
+_MOST_FREEDOM = 0.6
+# Modes that may be mere noise are allowed up to this share of that.
+_SPARE = 1 / 3
+# With parameters for this share of the values, a start may owe its fit to them alone.
+_CROWDED = 0.05
+# The orders of QuadBT's models that are tried as a start grow by this factor.
+_LADDER = 1.4
+# Until there is a residual, the noise is taken for this small, so that no prior has a say.
+_FIRST_NOISE = 1e-6
+# A round adds up to this many modes, or this share of those present.
+_ROUND, _ROUND_SHARE = 10, 0.25
+# A relative uncertainty that calls for another search, from a smaller start.
 _TANGLED = 0.2
-# Below this many states, trying moves one at a time is affordable.
-_SMALL_MODEL = 24
+# A step in the Hankel values by this factor marks states that only cancel each other.
+_GAP = 100
+# A model whose H2 norm is this many times that under the prior hides energy from the samples.
+_HIDING = 1.5
+# In the H2 norm a false D is an infinite error, so it must be this share of the response at the top
+# of the band, or this many times beyond chance, as it is only if it is exact.
+_TELLING_FEEDTHROUGH, _EXACT_FEEDTHROUGH = 0.1, 1e6
 
 
 def fit_reference(
     observations: Observations,
-    start: LQOSystem,
+    screening: Screening,
+    decomposition: Decomposition,
     known: np.ndarray | None,
-    noise: float,
+    *,
     max_states: int,
+    wanted: int,
+    may_leave_h2: bool,
     rng: np.random.Generator,
 ) -> Reference:
     """Fit the modes that the samples show, by maximum likelihood.
 
     Parameters
     ----------
-    start : a QuadBT model, stable or not, whose poles are the first guess.
+    decomposition : its models, stable or not, give the first guess of the poles.
     known : the feedthrough, or None to estimate it where the samples show one.
-    noise : an upper estimate of the relative noise.
+    wanted : the order up to which any mode beyond chance is worth adding.
+    may_leave_h2 : whether the fit may turn to the uniform norm, should the H2 norm be unknowable.
     """
-    # Many stray poles can share the work of a few true ones; a smaller start avoids that.
-    sizes = [start.n_states, max(2, start.n_states // 2 - 2), 2]
-    table = observations.blocks[-1]
-    if table.order == 2 and table.precision is not None and len(table.rows) <= 200:
-        sizes.reverse()  # gaps in h2 give strays room to hide
-    found = []
-    for size in dict.fromkeys(sizes):
+    # Until the noise is known, h1 is fitted evenly, and h2 as QuadBT saw it.
+    first = observations.weighted("h2" if observations.blocks[-1].order == 2 else "uniform")
+    first = replace(first, weighting=observations.weighting)
+    D = np.zeros_like(decomposition.D) if known is None else known
+    problem = Problem.of(first, screening, D, _FIRST_NOISE)
+    shows_feedthrough = observations.domain == "frequency" and problem.response is not None
+    max_states = min(_capacity(problem), max_states)
+    starts = _starts(problem, decomposition, known is None and shows_feedthrough, max_states)
+
+    found: list[Reference] = []
+    smallest = min(starts, key=lambda start: start.order)
+    for start in starts:
+        moves = _Moves(rng)
+        fit = _settled(_uncrowded(start, smallest, rng).reweighted())
+        fit, _ = grow(moves, fit, max_states, patience=2, wanted=wanted)
+        fit = prune(moves, fit)
+        if may_leave_h2 and (band_share(fit) < SAMPLED_SHARE or uncertainty(fit, rng) > POOR):
+            # The samples decay, but not so far as to tell the H2 norm.
+            observations, starts[:] = observations.weighted("uniform"), []
+            fit = fit.with_problem(observations=replace(fit.problem.observations, weighting="uniform"))
+        fit = _finished(fit, moves, max_states)
+        doubt = uncertainty(fit, rng)
+        if observations.weighting != "h2":
+            fit = _padded(fit, wanted, rng)
+        system = fit.as_system(*modest_output_map(fit))
+        trusted = observations.without(bad := fit.problem.bad)
         found.append(
-            _search(observations, leading_states(start, size), known, noise, max_states, rng)
+            Reference(
+                *balanced(system, 1e-13),
+                trusted.error(system),
+                uncertainty=doubt,
+                bad=bad,
+                is_complete=moves.exhausted and observations.weighting == "h2",
+                weighting=observations.weighting,
+            )
         )
-        if (found[-1].uncertainty or 0) < _TANGLED or is_narrow_band(observations):
+        if (found[-1].uncertainty or 0) < _TANGLED or fit.order > 2 * SMALL_MODEL:
             break
-    return min(found, key=lambda option: option.residual + 0.1 * (option.uncertainty or 0))
+    return min(found, key=lambda option: option.residual + (option.uncertainty or 0) / 10)
 
 
-def _search(
-    observations: Observations,
-    start: LQOSystem,
-    known: np.ndarray | None,
-    noise: float,
-    max_states: int,
-    rng: np.random.Generator,
-) -> Reference:
-    problem = Problem(observations, np.zeros_like(start.D) if known is None else known, noise)
-    shows_feedthrough = problem.domain == "frequency" and any(t.order == 1 for t in problem.terms)
-    capacity = min(_capacity(problem, start.n_inputs), max_states)
-    modes = Modes.of(start)
-    fit = problem.solve(problem.region.confine(modes), known is None and shows_feedthrough)
-    fit = _shrink(problem, problem.weight_by_noise(fit), capacity)
-    for _ in progress(range(_MAX_ROUNDS), "Fitting modes"):
-        fit = _settle(problem, fit)
-        if fit.modes.n_states + 2 > capacity:
-            break
-        # A missing mode makes the residual look like uneven noise, so the bar starts low.
-        threshold = chance_gain(problem, fit) / problem.inflation
-        room = min(
-            (capacity - fit.modes.n_states) // 2,
-            1 + len(fit.modes) // 3 if start.n_states <= 2 else 10,
-        )
-        more = propose(problem, fit, room, 0.7 * threshold, rng)
-        if not len(more):
-            break
-        grown = problem.solve(fit.modes + more, fit.feedthrough)
-        grown = problem.optimize(grown, steps=6, gain=0.2 * threshold)
-        before, halved = fit.modes.n_states, grown.cost < fit.cost / 2
-        fit = prune(problem, problem.weight_by_noise(grown))
-        if fit.modes.n_states <= before and not halved:
-            break
-    fit = _simplify(problem, _settle(problem, fit))
-    if fit.feedthrough:
-        fit = _decide_feedthrough(problem, fit)
-    residual = observations.error(problem.system(fit))
-    problem.region = PoleRegion(problem.domain, problem.points, residual)
-    fit = problem.optimize(problem.weight_by_noise(fit), steps=15, gain=0.3, ratio=1e-6)
-    fit = prune(problem, fit)
-    system = tamed_system(problem, fit)
-    uncertainty = _uncertainty(problem, fit, system, rng)
-    return Reference(*balanced(system, 1e-13), observations.error(system), uncertainty=uncertainty)
-
-
-def polish(
-    observations: Observations,
-    starts: list[LQOSystem],
-    r: int,
-    known: np.ndarray | None,
-    noise: float,
-    rng: np.random.Generator,
-    goal: float = 0.0,
-) -> LQOSystem:
-    """Minimise the score's own residual over models of order up to `r`, from each start.
-
-    A `known` of None fits the feedthrough too. The search ends once the residual is at `goal`,
-    so that a good start moves no further than it must.
-    """
-    problem = Problem(observations, np.zeros_like(starts[0].D) if known is None else known, noise)
-
-    def done(fit: Fit) -> bool:
-        return goal > 0 and observations.error(problem.system(fit)) <= goal
-
-    fits = []
-    plans = [(start, r) for start in starts]
-    if r <= _SMALL_MODEL and not goal:
-        plans.append((starts[0], 2))  # growing from one mode finds other minima
-    for start, size in plans:
-        fit = problem.solve(problem.region.confine(Modes.of(start)), known is None)
-        fit = problem.optimize(_shrink(problem, fit, min(size, r)), steps=30, until=done)
-        while (room := r - fit.modes.n_states) > 0 and not done(fit):
-            more = propose(problem, fit, max(1, room // 4), 0, rng, real_only=room == 1)
-            if not len(more):
-                break
-            grown = problem.solve(fit.modes + more, fit.feedthrough)
-            fit = problem.optimize(grown, steps=15, until=done)
-        if done(fit):
-            return problem.system(fit)
-        fits.append(fit)
-    best = min(fits, key=lambda fit: fit.cost)
-    for modes in recastings(best.modes)[:4]:
-        trial = problem.solve(problem.region.confine(modes), best.feedthrough)
-        best = min(best, problem.optimize(trial, steps=15), key=lambda fit: fit.cost)
-    return problem.system(problem.optimize(best, steps=60, ratio=1e-5, until=done))
-
-
-def _capacity(problem: Problem, m: int) -> int:
+def _capacity(problem: Problem) -> int:
     """Return the most states that leave the samples enough freedom to show their noise."""
-    linear = sum(term.n_samples for term in problem.terms if isinstance(term, LinearTerm))
-    rows = [len(term.values) for term in problem.terms if term.order == 2]
-    supported = 0.6 * min(rows) if rows else 0.6 * linear / (m + len(problem.terms))
-    return max(int(supported), 2)
+    if problem.tables:
+        supported = min(len(table.values) for table in problem.tables)
+    else:
+        supported = int(problem.n_values / sum(problem.known.shape))
+    return max(int(_MOST_FREEDOM * supported), 2)
 
 
-def _shrink(problem: Problem, fit: Fit, n_states: int) -> Fit:
-    """Remove the least useful modes until at most `n_states` states are left."""
-    while fit.modes.n_states > n_states and len(fit.modes) > 1:
-        count = max(1, (fit.modes.n_states - n_states) // 4)
-        kept = np.sort(np.argsort(worth(problem, fit))[count:])
-        fit = problem.solve(fit.modes[kept], fit.feedthrough)
-    if fit.modes.n_states > n_states:
-        real = Modes.normalized(-np.abs(fit.modes.poles) + 0j, fit.modes.directions)
-        fit = problem.solve(problem.region.confine(real), fit.feedthrough)
-    return fit
+def _starts(
+    problem: Problem, decomposition: Decomposition, feedthrough: bool, max_states: int
+) -> list[Fit]:
+    """Return the best of QuadBT's models, then smaller ones.
+
+    To start high is what finds a delay, whose modes are all alike and each look like noise. But
+    many stray poles can share the work of a few true ones, which a smaller start avoids.
+    """
+    top = min(decomposition.rank, max_states)
+    count = int(np.log(max(top / 2, 1)) / np.log(_LADDER)) + 2
+    orders = np.unique(np.minimum(2 * np.round(np.geomspace(1, top / 2 + 0.5, count)), top))
+    fits = [
+        problem.solve(problem.modes_of(*decomposition.dynamics(order)), feedthrough)
+        for order in progress(orders.astype(int).tolist(), "Trying orders")
+    ]
+
+    def criterion(fit: Fit) -> float:
+        shares = np.array([source.n_values for source in problem.sources]) / problem.n_values
+        misfits = [max(solution.misfit, np.finfo(float).tiny) for solution in fit.solutions]
+        freedom = min(_freedom(fit) / problem.n_values, _MOST_FREEDOM)
+        return shares @ np.log(misfits) - 2 * np.log(1 - freedom) + price_of_order(fit.order)
+
+    best = min(range(len(fits)), key=lambda k: criterion(fits[k]))
+    ranks = list(dict.fromkeys([best, max(best - 2, 0), 0]))
+    table = problem.observations.blocks[-1]
+    if table.order == 2 and table.precision is not None and fits[best].order <= 2 * SMALL_MODEL:
+        ranks.reverse()  # gaps in h2 give strays room to hide
+    return [fits[k] for k in ranks]
 
 
-def _settle(problem: Problem, fit: Fit) -> Fit:
-    """Optimise, re-estimate the noise and prune, until the noise estimate stops falling."""
-    for _ in range(8):
+def _uncrowded(start: Fit, smallest: Fit, rng: np.random.Generator) -> Fit:
+    """Return a small fit in place of a large start that does no more than follow its noise.
+
+    Where the noise is very uneven, a large model fits its loudest part, and so hides it.
+    """
+    if start is smallest or _freedom(start) < _CROWDED * start.problem.n_values:
+        return start
+    limit = min(start.order // 2, 2 * SMALL_MODEL)
+    small, _ = grow(_Moves(rng), _settled(smallest.reweighted()), limit, patience=1)
+    gain = np.log(small.misfit / max(start.under(small.problem).misfit, np.finfo(float).tiny))
+    count = small.problem.n_values
+    return start if count * gain > (_freedom(start) - _freedom(small)) * np.log(count) else small
+
+
+def _freedom(fit: Fit) -> int:
+    return fit.order * state_freedom(fit)
+
+
+@dataclass
+class _Moves:
+    """The engine's moves. `exhausted` tells whether the residual has run out of modes."""
+
+    rng: np.random.Generator
+    exhausted: bool = False
+
+    def larger(self, fit: Fit, room: int) -> Fit | None:
+        # A missing mode makes the residual look like uneven noise, so the bar starts low.
+        bar = chance_gain(fit) / fit.problem.inflation
+        count = min(
+            room // 2, max(min(_ROUND, 1 + len(fit.modes)), int(_ROUND_SHARE * len(fit.modes)))
+        )
+        more = propose(fit, max(count, 1), bar / 2, self.rng, real_only=room == 1)
+        if len(more):
+            grown = improved(fit.at(fit.modes + more), 6, gain=bar / 5, ratio=2e-3)
+            grown = without_weak_modes(grown.reweighted())
+            if self.needs(grown, fit):
+                return grown
+        self.exhausted = True
+        return None
+
+    def smaller(self, fit: Fit) -> Iterator[Fit]:
+        """List the changes that pay only once the other poles have moved."""
+        is_tangled = _is_tangled(fit)
+        if fit.order > SMALL_MODEL and not is_tangled:
+            return
+        n, everything = fit.order, np.arange(len(fit.modes))
+        options = _truncations(fit, {n // 2, 3 * n // 4, n - 2} if is_tangled else {n - 2})
+        weakest = np.argsort(worth(fit))[: min(2, len(fit.modes) - 1)]
+        options += [fit.modes[everything != mode] for mode in weakest] + recastings(fit.modes)[:6]
+        yield from (_tried(fit, modes) for modes in options)
+
+    def needs(self, larger: Fit, smaller: Fit) -> bool:
+        added, gain = larger.order - smaller.order, smaller.under(larger.problem).cost - larger.cost
+        if added == 0 and larger.problem is smaller.problem:  # a recasting must be a gain
+            return gain > -1
+        return gain > max(added * chance_gain(larger) / 2, chance_gain(larger, 1))
+
+    def saving(self, larger: Fit, smaller: Fit) -> float:
+        return float(np.log(smaller.under(larger.problem).misfit / max(larger.misfit, 1e-300)))
+
+    def adopted(self, fit: Fit) -> Fit:
+        return _settled(fit)
+
+
+def _tried(fit: Fit, modes: Modes) -> Fit:
+    return improved(fit.at(modes), 12, gain=chance_gain(fit, 1) / 50)
+
+
+def _settled(fit: Fit) -> Fit:
+    """Descend, estimate the noise anew and prune, until the noise stops falling fast."""
+    for _ in progress(range(8), "Fitting modes"):
         before = fit.cost
-        fit = problem.optimize(fit, steps=8, gain=0.1 * chance_gain(problem, fit))
-        improved = fit.cost < 0.3 * before
-        fit = prune(problem, problem.weight_by_noise(fit))
-        smaller = _first_better(problem, fit, _truncations(problem, fit, at_gap=True))
-        fit = fit if smaller is None else problem.weight_by_noise(smaller)
-        if not improved and smaller is None:
+        fit = improved(fit, 8, gain=chance_gain(fit) / 10)
+        is_falling = fit.cost < before / 2
+        fit = without_weak_modes(fit.reweighted())
+        for modes in _truncations(fit, None) if fit.order <= 2 * SMALL_MODEL else ():
+            trial = _tried(fit, modes)
+            if trial.cost < fit.cost + (fit.order - trial.order) * chance_gain(fit, 1):
+                fit, is_falling = trial.reweighted(), True
+                break
+        if not is_falling:
             break
     return fit
 
 
-def _simplify(problem: Problem, fit: Fit) -> Fit:
-    """Try the changes that pay only once the other poles have moved."""
-    for _ in range(8 if fit.modes.n_states <= _SMALL_MODEL or _is_tangled(problem, fit) else 0):
-        everything = np.arange(len(fit.modes))
-        weakest = np.argsort(worth(problem, fit))[: min(2, len(fit.modes) - 1)]
-        options = [fit.modes[everything != mode] for mode in weakest] + recastings(fit.modes)[:6]
-        better = _first_better(problem, fit, _truncations(problem, fit, at_gap=False) + options)
-        if better is None:
-            break
-        fit = better
-    return fit
-
-
-def _first_better(problem: Problem, fit: Fit, options: list[Modes]) -> Fit | None:
-    """Return the first option that, once optimised, costs less than the states it saves."""
-    price = chance_gain(problem, fit, 1)
-    for modes in options:
-        trial = problem.solve(problem.region.confine(modes), fit.feedthrough)
-        trial = problem.optimize(trial, steps=12, gain=0.02 * price, ratio=1e-3)
-        saved = fit.modes.n_states - modes.n_states
-        if trial.cost < fit.cost + (saved * price if saved else -1):
-            return trial
-    return None
-
-
-def _is_tangled(problem: Problem, fit: Fit) -> bool:
+def _is_tangled(fit: Fit) -> bool:
     """Tell whether modes cancel on the samples to hide much of the model's energy."""
-    return problem.system(fit).h2_norm() > 1.5 * tamed_system(problem, fit).h2_norm()
+    return h2_norm(fit, fit.output_map()) > _HIDING * h2_norm(fit, modest_output_map(fit))
 
 
-def _truncations(problem: Problem, fit: Fit, at_gap: bool) -> list[Modes]:
+def _truncations(fit: Fit, orders: set[int] | None) -> list[Modes]:
     """Return the modes of smaller balanced models, which merge poles that share one job.
 
-    The cut is at the widest gap in the Hankel values if there is a clear one, or at fixed shares.
+    Without `orders`, the cuts are at the widest gaps in the Hankel values, if those are clear.
     """
-    system, values = balanced(tamed_system(problem, fit))
-    n = fit.modes.n_states
-    if at_gap:
-        values = np.append(values, [1e-16 * values[0]] * (len(values) < n))
+    system, values = balanced(fit.as_system(*modest_output_map(fit)))
+    if orders is None:
+        values = np.append(values, [np.finfo(float).eps * values[0]] * (len(values) < fit.order))
         gaps = values[:-1] / values[1:] if values[0] else np.zeros(0)
-        orders = {int(order) + 1 for order in np.argsort(-gaps)[:2] if gaps[order] > 100}
-    else:
-        orders = {n // 2, 3 * n // 4, n - 2} if _is_tangled(problem, fit) else {n - 2}
-    return [Modes.of(truncate(system, r)) for r in sorted(orders) if 0 < r <= system.n_states]
+        orders = {int(order) + 1 for order in np.argsort(-gaps)[:2] if gaps[order] > _GAP}
+    smaller = (truncate(system, r) for r in sorted(orders) if 0 < r <= system.n_states)
+    return [fit.problem.modes_of(model.A, model.B, model.C) for model in smaller]
 
 
-def _decide_feedthrough(problem: Problem, fit: Fit) -> Fit:
-    """Keep D only if it is far beyond chance, matters at the top of the band, and is no pole.
+def _finished(fit: Fit, moves: _Moves, max_states: int) -> Fit:
+    """Decide on D and the bad samples, and converge on the samples as they are."""
+    if (rescreened := fit.without_bad_table_samples()) is not fit:
+        fit = prune(moves, grow(moves, _settled(rescreened), max_states, patience=1)[0])
+    fit = _with_doubted_peaks(fit)
+    if fit.feedthrough:
+        fit = _decide_feedthrough(fit)
+    fit = without_weak_modes(converged(fit.with_problem(detail="finish").reweighted()))
+    return tamed(fit).with_problem(detail="exact")
 
-    A false D would make the model's response wrong at all high frequencies.
+
+def _padded(fit: Fit, order: int, rng: np.random.Generator) -> Fit:
+    """Add modes up to an order that was asked for, if they are worth it though not beyond chance.
+
+    Within a band that does little harm, and few samples prove nothing of a mode either way.
     """
-    n, m = fit.modes.n_states, fit.modes.directions.shape[1]
-    price = chance_gain(problem, fit, 1)
-    without = problem.optimize(problem.solve(fit.modes, False), steps=10, gain=0.02 * price)
-    if without.cost - fit.cost < 3 * price:
+    if not fit.order < order <= min(SMALL_MODEL, _SPARE * _capacity(fit.problem)):
+        return fit
+    padded = tamed(best_of_order([fit], order, rng).under(fit.problem))
+    price = price_of_order(padded.order) - price_of_order(fit.order)
+    return padded if padded.misfit < np.exp(-price) * fit.misfit else fit
+
+
+def _with_doubted_peaks(fit: Fit) -> Fit:
+    """Give the samples on a narrow peak, which the others call for, a chance to be right."""
+    response, poles = fit.problem.response, fit.modes.poles
+    if response is None or response.domain == "time" or not response.bad.any():
+        return fit
+    widths = fit.problem.region.resolution(poles.imag)
+    distances = np.abs(1j * response.points[:, None] - poles)
+    doubted = response.bad & np.any(distances < 2 * widths, axis=1)[:, None, None]
+    if not doubted.any():
+        return fit
+    mended = np.where(doubted, response.values, response.mended)
+    trusting = replace(response, bad=response.bad & ~doubted, mended=mended)
+    trial = converged(fit.with_problem(response=trusting))
+    allowed = fit.cost + chance(fit, response.parts * np.count_nonzero(doubted))
+    return trial if trial.cost < allowed else fit
+
+
+def _decide_feedthrough(fit: Fit) -> Fit:
+    """Keep D if it pays for its parameters; in the H2 norm, only if it is beyond all doubt."""
+    problem, response = fit.problem, fit.problem.response
+    assert response is not None
+    price = float(chance(fit, problem.known.size))
+    without = problem.solve(fit.modes, False)
+    loss = without.cost - fit.cost
+    without = improved(without, 10 if fit.order <= 2 * SMALL_MODEL else 3, gain=price / 50)
+    in_h2 = problem.observations.weighting == "h2"
+    if without.cost - fit.cost < (3 * price if in_h2 else 2 * problem.known.size):
         return without
-    system = problem.system(fit)
-    top = np.linalg.norm(system.H1(1j * problem.points[-3:])) / np.sqrt(3)
-    is_exact = losses(problem, fit, [list(range(n, n + m))])[0] > 1e6 * price
-    return fit if is_exact or np.linalg.norm(system.D) > 0.1 * top else without
-
-
-def _uncertainty(problem: Problem, fit: Fit, system: LQOSystem, rng: np.random.Generator) -> float:
-    """Return the relative H2 distance to models whose poles the noise allows just as well."""
-    hessian, _, free, scale = problem.linearize(fit)
-    if not free.any():
-        return 0.0
-    variances, axes = np.linalg.eigh(hessian)
-    size, distances = system.h2_norm(), []
-    for _ in range(3 if fit.modes.n_states > _SMALL_MODEL else 8):
-        step = np.zeros(len(free))
-        draw = rng.standard_normal(len(scale)) / np.sqrt(np.maximum(variances, 1e-12))
-        step[free] = scale * (axes @ draw)
-        other = tamed_system(
-            problem, problem.solve(problem.moved(fit.modes, step), fit.feedthrough)
-        )
-        distances.append((system - other).h2_norm())
-    return float(np.sqrt(np.mean(np.square(distances))) / size) if size else 0.0
+    if not in_h2 or loss > _EXACT_FEEDTHROUGH * price:
+        return fit
+    coefficients = fit.solutions[0].coefficients
+    top = np.linalg.norm(response.fitted(fit.modes, coefficients, response.points[-1:]))
+    return (
+        fit if np.linalg.norm(coefficients[fit.order :]) > _TELLING_FEEDTHROUGH * top else without
+    )

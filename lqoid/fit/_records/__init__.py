@@ -4,6 +4,6 @@ Plain arrays in and out. A record is ``(u, y, dt)``, with `u` (nt, m), `y` (nt, 
 missing sample, and whole first and last rows of `u`.
 """
 
-from lqoid.fit._records._identify import MAX_ORDER, Identified, identify, refine
+from lqoid.fit._records._identify import MAX_FILTERS, Identified, identify, refine
 
-__all__ = ["MAX_ORDER", "Identified", "identify", "refine"]
+__all__ = ["MAX_FILTERS", "Identified", "identify", "refine"]

@@ -1,4 +1,4 @@
-"""Variable projection: trust-region Gauss-Newton steps in the basis.
+"""The local model of the output error: trust-region steps in the basis.
 
 The output map is solved for anew at every trial, and is eliminated from each step. So are the
 initial states and the missing inputs.
@@ -11,43 +11,21 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from lqoid.fit._descent import FIRST_REACH, Attempt, descend
 from lqoid.fit._records._nuisance import Nuisance
 from lqoid.fit._records._regression import ROUNDING, Fit, factor
 
 _DIFFERENCE = 1e-7
 
 
-def descend(fit: Fit, n_steps: int, tolerance: float = 1e-4) -> Fit:
-    """Improve a fit until a step gains less than `tolerance` of the squared error."""
-    radius, trust = 0.7, 1.0
-    n_samples = fit.problem.counts.sum()
-    for _ in range(n_steps):
-        fit.tune()
-        noise = fit.noise
-        local = _LocalModel(fit, noise)
-        before = fit.objective(noise)
-        for _ in range(6):
-            step, shifts, fills, expected = local.step(radius, trust)
-            model = replace(
-                fit.model,
-                cascade=fit.model.cascade.moved(step),
-                shifts=fit.model.shifts + shifts,
-                fills=fit.model.fills + fills,
-            )
-            trial = Fit(fit.problem, model, fit.weights)
-            gain = before - trial.objective(noise)
-            if gain > 0.6 * expected:
-                radius, trust = min(2 * radius, 2.0), min(2 * trust, 1.0)
-            elif not gain > 0.2 * expected:
-                radius, trust = min(radius, float(np.linalg.norm(step))) / 3, trust / 2
-            if gain > 0 or expected < tolerance * n_samples:
-                break
-        if not gain > 0:
-            break
-        trial.shift_freedom, trial.fill_freedom = fit.shift_freedom, fit.fill_freedom
-        fit = trial
-        if max(gain, expected) < tolerance * n_samples or fit.noise.max() < 4 * ROUNDING:
-            break
+def improved(fit: Fit, n_steps: int, tolerance: float = 1e-4) -> Fit:
+    """Descend until a step gains less than `tolerance` of the squared error."""
+
+    def enough(fit: Fit) -> float:
+        at_rounding = fit.noise.max() < 4 * ROUNDING
+        return np.inf if at_rounding else tolerance * fit.problem.counts.sum()
+
+    fit = descend(fit, _LocalModel, n_steps, enough)
     fit.tune()
     return fit
 
@@ -55,11 +33,15 @@ def descend(fit: Fit, n_steps: int, tolerance: float = 1e-4) -> Fit:
 class _LocalModel:
     """The quadratic model of the objective around a fit, reduced to the basis parameters.
 
-    Building it also updates the prior of the fit's initial states.
+    Building it also updates the priors of the fit's kernels and initial states.
     """
 
-    def __init__(self, fit: Fit, noise: np.ndarray) -> None:
-        self._fit, self._noise = fit, noise
+    # A unit moves a pole by about its own bandwidth.
+    longest_reach = 2.0
+
+    def __init__(self, fit: Fit) -> None:
+        fit.tune()
+        self._fit, self._noise = fit, (noise := fit.noise)
         regressors = fit.regressors
         _, _, C, M = regressors.output_map(fit.weights)
         self._gradient = (C[:, :, None] + 2 * M @ regressors.states) * fit.problem.measured[:, None]
@@ -113,7 +95,23 @@ class _LocalModel:
             table[basis, basis] += self._jacobian[k] @ both[k].T / noise
         return table[:, :-1], table[:, -1]
 
-    def step(self, radius: float, trust: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    def attempt(self, reach: float) -> Attempt[Fit]:
+        fit = self._fit
+        step, shifts, fills, expected = self._step(reach, min(1.0, 4 * reach / FIRST_REACH))
+        model = replace(
+            fit.model,
+            cascade=fit.model.cascade.moved(step),
+            shifts=fit.model.shifts + shifts,
+            fills=fit.model.fills + fills,
+        )
+        trial = Fit(fit.problem, model, fit.weights)
+        gain = fit.objective(self._noise) - trial.objective(self._noise)
+        trial.shift_freedom, trial.fill_freedom = fit.shift_freedom, fit.fill_freedom
+        return Attempt(trial, gain, expected, float(np.linalg.norm(step)))
+
+    def _step(
+        self, radius: float, trust: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """Give steps in the basis, the shifts and the fills, and the gain expected of them.
 
         `radius` bounds the first, and `trust` is the share taken of the others' own Newton step.

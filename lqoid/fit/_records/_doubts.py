@@ -10,20 +10,22 @@ from scipy import signal
 
 from lqoid.fit._records._problem import Problem, Record
 from lqoid.fit._records._regression import Fit, Regressors
-from lqoid.fit._records._selection import is_exact
+from lqoid.fit._records._selection import SPARE_FREEDOM, is_exact
 from lqoid.fit._records._states import bridged
+from lqoid.fit._result import Doubt
 
 _ADVICE = (
     "The model may fit these records and still fail on another input. Excite the system with "
     "noise, or with many tones, over its whole band."
 )
-STRAY = (
+STRAY = Doubt(
+    "drift",
     "The output holds a drift or a tone that the input does not explain, and the model spends "
-    "states on it. Remove it from y, for instance by detrending, and fit again."
+    "states on it. Remove it from y, for instance by detrending, and fit again.",
 )
 
 
-def of_input(records: Sequence[Record], fit: Fit) -> list[str]:
+def of_input(records: Sequence[Record], fit: Fit) -> list[Doubt]:
     """Say why the input cannot tell the kernels, if it cannot."""
     u = np.vstack([fit.problem.input_scaling(u) for u, _, _ in records])
     missing = np.isnan(u).mean()
@@ -38,10 +40,12 @@ def of_input(records: Sequence[Record], fit: Fit) -> list[str]:
     elif (changes := _count_changes(records, fit.problem)) < 4.5:
         cause = f"it changes only about {changes:.0f} time(s), as a step or an impulse does"
     elif missing > 0.2:
-        return [f"{missing:.0%} of the input samples are missing, so the kernels may be biased."]
+        message = f"{missing:.0%} of the input samples are missing, so the kernels may be biased."
+        return [Doubt("missing-input", message)]
     else:
         return []
-    return [f"The input is too poor to identify the kernels from: {cause}. {_ADVICE}"]
+    message = f"The input is too poor to identify the kernels from: {cause}. {_ADVICE}"
+    return [Doubt("poor-input", message)]
 
 
 def _count_tones(records: Sequence[Record], problem: Problem) -> float:
@@ -88,31 +92,34 @@ def stray_offset(fit: Fit) -> np.ndarray | None:
     return regressors.residual(fit.weights)[:, late].sum(axis=1) / counts
 
 
-def of_explanation(fit: Fit) -> list[str]:
+def of_explanation(fit: Fit) -> list[Doubt]:
     """Say whether the model explains too little, or remembers more than the records show."""
     doubts = []
     if fit.noise.min() > 0.9:
-        doubts.append(
+        message = (
             f"The input explains only {max(1 - fit.noise.min(), 0):.0%} of the output's variance. "
             "Check that u and y belong together and are aligned in time."
         )
+        doubts.append(Doubt("poor-fit", message))
     time_constant = -1 / np.linalg.eigvals(fit.model.cascade.A).real.max()
     duration = fit.problem.duration * fit.problem.n_records
     if time_constant > 2 * duration and not is_exact(fit):
-        doubts.append(
+        message = (
             f"The slowest time constant, {time_constant * fit.problem.dt:.3g} s, exceeds the "
             f"length of the records, {duration * fit.problem.dt:.3g} s, and is uncertain. "
             "The output may drift, or the system may not be stable."
         )
+        doubts.append(Doubt("slow-mode", message))
     return doubts
 
 
-def of_size(fit: Fit) -> list[str]:
+def of_size(fit: Fit) -> list[Doubt]:
     """Say whether there are too few samples for the model."""
     n_samples = fit.problem.counts.sum()
-    if fit.freedom < n_samples / 3 or (is_exact(fit) and fit.freedom < 0.8 * n_samples):
+    if fit.freedom < SPARE_FREEDOM * n_samples or (is_exact(fit) and fit.freedom < 0.8 * n_samples):
         return []
-    return [
+    message = (
         f"{n_samples} output samples are too few for the {fit.freedom:.0f} parameters of a model "
         f"of order {fit.order}. Use longer records or a lower order."
-    ]
+    )
+    return [Doubt("too-few-samples", message)]

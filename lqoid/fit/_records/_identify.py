@@ -12,8 +12,9 @@ from lqoid.fit._records._problem import Problem, Record
 from lqoid.fit._records._regression import Fit
 from lqoid.fit._records._search import Search
 from lqoid.fit._records._selection import criterion
+from lqoid.fit._result import Doubt
 
-MAX_ORDER = 20
+MAX_FILTERS = 20
 _FEWEST_SAMPLES = 12
 
 
@@ -36,7 +37,7 @@ class Identified:
     residual: float
     noise_level: float
     strengths: np.ndarray
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 def identify(records: Sequence[Record], *, hold: str | None, max_order: int) -> Identified:
@@ -44,11 +45,12 @@ def identify(records: Sequence[Record], *, hold: str | None, max_order: int) -> 
     search = _search(records, hold, feedthrough=True)
     fit = search.finished(search.best_order(None, max_order))
     doubts = _doubts.of_input(records, fit) or _doubts.of_explanation(fit) + _doubts.of_size(fit)
-    if fit.order == max_order >= MAX_ORDER and fit.noise.max() > 1e-6:
-        doubts.append(
+    if fit.order == max_order >= MAX_FILTERS and fit.noise.max() > 1e-6:
+        message = (
             f"The records call for all {max_order} filters that the basis may have, so the kernels "
             "may lack detail. Raise max_order, or shift a dead time out of y."
         )
+        doubts.append(Doubt("basis-full", message))
     return _in_user_units(fit, doubts)
 
 
@@ -67,9 +69,9 @@ def refine(
     """
     search = _search(records, hold, feedthrough)
     A, B = A * search.whole.dt, B * search.whole.input_scaling.size * search.whole.dt
-    fit = search.with_best_hold(search.from_pair(A, B))
+    fit = search.adopted(search.from_pair(A, B))
     if order is None:
-        fit = search.best_order(fit, max(len(A), MAX_ORDER), patience=1)
+        fit = search.best_order(fit, max(len(A), MAX_FILTERS), patience=1)
     elif order >= len(A):
         fit = search.simplified(fit)
         if fit.order < order:
@@ -83,13 +85,7 @@ def refine(
         ]
         fit = search.simplified(min(starts, key=criterion))
     fit = search.finished(fit)
-    doubts = _doubts.of_size(fit)
-    if order is not None and fit.order < order:
-        doubts.append(
-            f"r={order} is above the rank of the data: {fit.order} states reproduce the records, "
-            f"so the model has {fit.order}."
-        )
-    return _in_user_units(fit, doubts)
+    return _in_user_units(fit, _doubts.of_size(fit))
 
 
 def _search(records: Sequence[Record], hold: str | None, feedthrough: bool) -> Search:
@@ -110,7 +106,7 @@ def _search(records: Sequence[Record], hold: str | None, feedthrough: bool) -> S
     return Search(Problem(records), holds, (False, True) if feedthrough else (False,))
 
 
-def _in_user_units(fit: Fit, doubts: list[str]) -> Identified:
+def _in_user_units(fit: Fit, doubts: list[Doubt]) -> Identified:
     """Undo the centring of inputs, states and outputs, and the scaling of these and of time."""
     problem, cascade = fit.problem, fit.model.cascade
     inputs, outputs = problem.input_scaling, problem.output_scaling

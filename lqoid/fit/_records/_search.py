@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from lqoid.fit._order import grow, prune
 from lqoid.fit._records._candidates import broad_sections, narrow_sections, subspaces
 from lqoid.fit._records._cascade import Cascade, Section
-from lqoid.fit._records._descent import descend
+from lqoid.fit._records._descent import improved
 from lqoid.fit._records._problem import Problem
 from lqoid.fit._records._regression import Fit, Form, Model, Regressors
 from lqoid.fit._records._selection import (
     CLEAR,
     EXACT,
+    SPARE_FREEDOM,
     advantage,
     choose,
     criterion,
@@ -25,8 +27,6 @@ from lqoid.fit._records._selection import (
 # Records are searched on this many samples of each output, and only the last steps use them all.
 _SEARCH_SAMPLES = 8192
 _SCREEN_SAMPLES = 2048
-# Added states must take this share off the squared error for the search to go on.
-_WORTHWHILE = 0.01
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,11 @@ class Search:
 
     def _best(self, models: list[Model], relax: bool = True) -> Fit:
         """Improve each trial model a little, and finish the best, with its bounds relaxed."""
-        fit = min((descend(Fit(self.problem, model), 5, 1e-3) for model in models), key=criterion)
+        fit = min((improved(Fit(self.problem, model), 5, 1e-3) for model in models), key=criterion)
         if not relax:
             return fit
         fit.model = replace(fit.model, cascade=fit.model.cascade.relaxed(self.slowest))
-        return descend(fit, 20, 3e-4)
+        return improved(fit, 20, 3e-4)
 
     def _padded(self, fit: Fit, size: int) -> Fit:
         """Add a section that the records do not call for.
@@ -124,7 +124,7 @@ class Search:
             return fit.residual
         return Regressors(self.whole, fit.model).residual(fit.weights)
 
-    def _beats(self, fit: Fit, rival: Fit) -> bool:
+    def needs(self, fit: Fit, rival: Fit) -> bool:
         """Tell whether a larger fit is clearly better, on the samples that both left out too."""
         if advantage(fit, rival) <= CLEAR:
             return False
@@ -151,9 +151,9 @@ class Search:
     def _reformed(self, fit: Fit, **changes: object) -> Fit:
         form = replace(fit.model.form, **changes)  # type: ignore[arg-type]
         model = fit.successor(fit.model.cascade, form, fit.model.shifts)
-        return descend(Fit(self.problem, model), 6, 2e-4)
+        return improved(Fit(self.problem, model), 6, 2e-4)
 
-    def with_best_hold(self, fit: Fit) -> Fit:
+    def adopted(self, fit: Fit) -> Fit:
         """Try the other hold."""
         others = [self._reformed(fit, hold=h) for h in self.holds if h != fit.model.form.hold]
         return choose([fit, *others])
@@ -176,40 +176,36 @@ class Search:
             ]
         )
 
+    def larger(self, fit: Fit, room: int) -> Fit | None:
+        """Add a section, unless the records are reproduced or have no samples to spare."""
+        if is_exact(fit) or fit.freedom > SPARE_FREEDOM * self.problem.counts.sum():
+            return None
+        return self.grown(fit, min(2, room))
+
+    def smaller(self, fit: Fit) -> Iterator[Fit]:
+        """List the best fits with one and with two states fewer."""
+        return (self.pruned(fit, size) for size in (1, 2) if size < fit.order)
+
+    def saving(self, larger: Fit, smaller: Fit) -> float:
+        """Give the mean logarithm of the ratio of the squared errors."""
+        return (smaller.misfit - larger.misfit) / self.problem.counts.sum()
+
     def best_order(self, fit: Fit | None, max_order: int, patience: int = 2) -> Fit:
         """Grow until `patience` sections in a row are of no use, then prune what is of no use."""
-        fits = [fit or self.with_best_hold(self.grown(None, min(2, max_order)))]
-        best, n_samples, idle = fits[0], self.problem.counts.sum(), 0
-        while idle < patience and fits[-1].order < max_order and not is_exact(fits[-1]):
-            if fits[-1].freedom > n_samples / 3:
-                break
-            fit, idle = self.grown(fits[-1], min(2, max_order - fits[-1].order)), idle + 1
-            if self._beats(fit, best):
-                if best.misfit - fit.misfit > _WORTHWHILE * n_samples:
-                    idle = 0
-                best = fit = self.with_best_hold(fit)
-            fits.append(fit)
+        fit = fit or self.adopted(self.grown(None, min(2, max_order)))
+        best, runner_up = grow(self, fit, max_order, patience=patience)
         # Two more states may have been one too many.
-        if best is not fits[-1]:
-            fit = self.pruned(fits[fits.index(best) + 1], 1)
-            if self._beats(fit, best):
-                best = fit
+        if runner_up is not None and self.needs(fit := self.pruned(runner_up, 1), best):
+            best = fit
         best = self.simplified(best)
-        order = best.order
-        while best.order > 1:
-            smaller = choose([self.pruned(best, 1), best])
-            if smaller is best and best.order > 2:
-                smaller = choose([self.pruned(best, 2), best])
-            if smaller is best:
-                break
-            best = smaller
-        return best if best.order == order else self.simplified(best)
+        smallest = prune(self, best)
+        return best if smallest is best else self.simplified(smallest)
 
     def of_order(self, fit: Fit, order: int) -> Fit:
         """Grow or prune to `order` states. Growth ends early once the records are reproduced."""
         while fit.order < order and not is_exact(fit):
             larger = self.grown(fit, min(2, order - fit.order), n_kept=2)
-            if not self._beats(larger, fit):
+            if not self.needs(larger, fit):
                 break
             fit = larger
         while fit.order < order and not is_exact(fit):
@@ -220,7 +216,7 @@ class Search:
 
     def finished(self, fit: Fit) -> Fit:
         """Converge on all samples."""
-        return descend(
+        return improved(
             Fit(self.whole, fit.model, fit.weights),
             30,
             1e-5 if self.problem is self.whole else 1e-4,

@@ -18,6 +18,8 @@ from lqoid.fit._records._regression import Fit
 EXACT = 1e-15
 # A difference in the criterion that counts as evidence.
 CLEAR = 2.0
+# With more parameters than this share of the samples, the rest no longer show the noise.
+SPARE_FREEDOM = 1 / 3
 
 
 def is_exact(fit: Fit) -> bool:

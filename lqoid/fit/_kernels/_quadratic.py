@@ -1,25 +1,34 @@
-"""The linear half: one least-squares term for each kernel and output.
+"""Least squares for one output of `h2`.
 
-With the weighted state responses X as columns, a term fits ``X c`` or ``X1 M X2'``. Weights that
-are a product of a row and a column factor keep the second to two small QR factorisations.
+With the weighted state responses X as columns, the table is fitted by ``X1 M X2'``. Weights that
+are a product of a row and a column factor keep that to two small QR factorisations.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
-from lqoid.fit._kernels._modes import Modes, responses
+from lqoid.fit._kernels._curvature import Curvature
+from lqoid.fit._kernels._modes import Modes, energy_shares, responses
+from lqoid.fit._kernels._noise import inflation, variance_shape
 from lqoid.quadbt import thin_qr
-from lqoid.samples import Block, Domain
+from lqoid.samples import Block, Domain, axis_weights
 
 # Bounds the coefficients of modes that have come too close to tell apart.
 _RIDGE = 1e-9
 # Up to this order, the n^2 normal equations of a table with gaps are cheap to factor.
 _DIRECT_STATES = 20
+# Conjugate gradients stop when a step would gain less than this share of the cost.
+_CONVERGED = 1e-6
+# A cost that is a difference of energies has lost its digits below this share of them.
+_CANCELLED = 1e-8
+# Within this factor of a product of row and column deviations, an exact weight gains little.
+_SEPARABLE = 3
 
 
-@dataclass
+@dataclass(frozen=True)
 class Axis:
     """The real rows (part, point, input) of one argument, and their weights."""
 
@@ -33,11 +42,10 @@ class Axis:
         spread_out = values[:, None, :, None] * directions.transpose(2, 0, 1)
         return spread_out.reshape(len(self.weights), -1) * self.weights[:, None]
 
-    def basis(self, modes: Modes, extra: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Return Q and R of the real state responses, followed by any `extra` columns."""
+    def basis(self, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
+        """Return Q and R of the real state responses."""
         values = self.columns(modes.poles, modes.directions[:, None])
-        extras = [] if extra is None else [extra * self.weights[:, None]]
-        X = np.hstack([values.real, values.imag[:, modes.pairs], *extras])
+        X = np.hstack([values.real, values.imag[:, modes.pairs]])
         sizes = np.linalg.norm(X, axis=0)
         sizes[sizes == 0] = 1
         Q, R = thin_qr(np.vstack([X / sizes, _RIDGE * np.eye(len(sizes))]))
@@ -61,67 +69,21 @@ class Side:
 
 @dataclass(frozen=True)
 class Solution:
-    """A term's best fit, which is ``Q @ core`` or ``Q1 @ core @ Q2.T``."""
+    """A term's best fit, which is ``Q1 @ core @ Q2.T``."""
 
     cost: float
     core: np.ndarray
     sides: tuple[Side, ...]
 
     @property
+    def misfit(self) -> float:
+        """All of the cost: the prior on M is applied to the finished fit."""
+        return self.cost
+
+    @property
     def bridge(self) -> np.ndarray:
         """The matrix with ``core = R1 M R1' @ bridge``."""
         return linalg.solve_triangular(self.sides[0].R, self.sides[-1].R.T, trans="T")
-
-
-class LinearTerm:
-    """One output of `h1`. Its weights are per sample, so missing ones need no care."""
-
-    order = 1
-
-    def __init__(self, domain: Domain, block: Block, output: int, known: np.ndarray) -> None:
-        self.output, parts = output, 2 if domain == "frequency" else 1
-        values = block.values[0, :, output, 0] - (known[output] if parts == 2 else 0)
-        n, m = values.shape
-        precision = np.ones((n, m)) if block.precision is None else block.precision[0, :, output, 0]
-        self.values = np.concatenate([values.real, values.imag][:parts]).ravel()
-        self.precision = np.tile(precision.ravel(), parts)
-        self.n_samples = int(np.count_nonzero(self.precision))
-        self.has_std, self._parts, self.inflation = block.has_std, parts, 1.0
-        quadrature = np.tile(np.repeat(block.row_weights * block.column_weights, m), parts)
-        h2_weights = np.sqrt(quadrature * self.precision)
-        self.h2_energy = float(np.sum((self.values * h2_weights) ** 2))
-        self.axis = Axis(domain, block.columns, h2_weights)
-        self.constant = np.vstack([np.tile(np.eye(m), (n, 1)), np.zeros((n * m, m))])
-
-    def solve(self, modes: Modes, feedthrough: bool) -> Solution:
-        Q, R = self.axis.basis(modes, self.constant if feedthrough else None)
-        weighted = (self.values * self.axis.weights)[:, None]
-        core = Q.T @ weighted
-        residual = weighted - Q @ core
-        coefficients = linalg.solve_triangular(R, core)
-        side = Side(self.axis, Q, R, coefficients[: modes.n_states], residual)
-        return Solution(float(np.sum(residual**2)), core, (side,))
-
-    def coefficients(self, solution: Solution) -> np.ndarray:
-        """Return this output's row of C, followed by that of D if it was fitted."""
-        return linalg.solve_triangular(solution.sides[0].R, solution.core[:, 0])
-
-    def weight_by_noise(self, solution: Solution, floor: float) -> None:
-        """Weight by the noise that this fit leaves, taken as part absolute and part relative."""
-        seen = self.axis.weights > 0
-        residual = solution.sides[0].residual[:, 0] / np.where(seen, self.axis.weights, np.inf)
-        if self.has_std:
-            shape = 1 / self.precision[seen]
-        else:
-            power = ((self.values - residual) ** 2).reshape(self._parts, -1).sum(axis=0)
-            shape = _variance_shape(np.tile(power, self._parts)[seen], residual[seen] ** 2)
-        # The fitted coefficients, and about as many poles, have used up some of the residual.
-        freedom = max(self.n_samples - 2 * len(solution.core), self.n_samples / 4)
-        level = np.sum(residual[seen] ** 2 / shape) / freedom
-        self.inflation = _inflation(residual[seen] ** 2 / shape, self.n_samples)
-        level = max(level, floor**2 * np.mean(self.values[seen] ** 2 / shape))
-        self.axis.weights = np.zeros(len(seen))
-        self.axis.weights[seen] = (level * shape) ** -0.5
 
 
 class QuadraticTerm:
@@ -134,6 +96,7 @@ class QuadraticTerm:
     order = 2
 
     def __init__(self, domain: Domain, block: Block, output: int) -> None:
+        """Start with the weights of the block's norm."""
         self.output, self.has_std, self.inflation = output, block.has_std, 1.0
         self.row_noise: np.ndarray | None = None
         self._parts = parts = 2 if domain == "frequency" else 1
@@ -145,7 +108,7 @@ class QuadraticTerm:
             return [half.transpose(0, 2, 1, 3).reshape(n1 * m, n2 * m) for half in halves]
 
         quadrants = as_matrices(block.values)
-        precisions = None if block.precision is None else as_matrices(block.precision)
+        precisions = None if block.sample_weights is None else as_matrices(block.sample_weights)
         # A square table holds each sample twice, so the two are merged and count half.
         self.symmetric = np.array_equal(block.rows, block.columns[:n2])
         self.share = 0.5 if self.symmetric else 1.0
@@ -157,20 +120,38 @@ class QuadraticTerm:
         if precisions is not None:
             self._deviations, self._confidence = _separate(precisions, self.symmetric)
         present = 1.0 if self._confidence is None else np.mean(self._confidence)
-        self.n_samples = self.share * present * self.values.size
+        self.n_values = self.share * present * self.values.size
         quadrature = (block.row_weights * parts / self.share, block.column_weights[:n2])
-        h2_weights = [
+        weights_of_norm = [
             np.tile(np.sqrt(np.repeat(weights, m)) / deviation, parts)
             for weights, deviation in zip(quadrature, self._deviations, strict=True)
         ]
         self.axes = [Axis(domain, x, np.ones(0)) for x in (block.rows, block.columns[:n2])]
-        self._set_weights(*h2_weights)
-        self.h2_energy = self.share * float(np.vdot(self.weighted, self._trusted(self.weighted)))
+        self._set_weights(*weights_of_norm)
+        # The prior on the H2 norm is scaled by what the samples show of it.
+        roots = [
+            np.tile(np.repeat(np.sqrt(weights), m), parts)
+            for weights in axis_weights(domain, "h2", 2, block.rows, block.columns[:n2])
+        ]
+        in_h2 = self.values * roots[0][:, None] * roots[1]
+        self.h2_energy = parts * float(np.vdot(in_h2, self._trusted(in_h2)))
+
+    def shares(self, poles: np.ndarray) -> np.ndarray:
+        """Return how each pole's weighted energy is shared among the columns."""
+        axis = self.axes[1]
+        weights = axis.weights.reshape(self._parts, len(axis.points), -1).mean(axis=(0, 2))
+        return energy_shares(axis.domain, axis.points, weights, poles)
+
+    def scaled(self, factor: float) -> "QuadraticTerm":
+        """Return the term with its weights multiplied by `factor`."""
+        other = copy(self)
+        other._set_weights(*(np.sqrt(factor) * axis.weights for axis in self.axes))
+        return other
 
     def _set_weights(self, rows: np.ndarray, columns: np.ndarray) -> None:
         if self.symmetric:
             rows = columns = np.sqrt(rows * columns)
-        self.axes[0].weights, self.axes[1].weights = rows, columns
+        self.axes = [replace(self.axes[0], weights=rows), replace(self.axes[1], weights=columns)]
         self.weighted = self.values * rows[:, None] * columns
         self._energy = float(np.vdot(self.weighted, self.weighted))
 
@@ -184,7 +165,7 @@ class QuadraticTerm:
             right = right - Q1 @ core
             left = right if self.symmetric else self.weighted.T @ Q1 - Q2 @ core.T
             cost = self._energy - np.vdot(core, core)
-            if cost < 1e-8 * self._energy:  # the difference has lost its digits
+            if cost < _CANCELLED * self._energy:
                 cost = np.sum((self.weighted - Q1 @ core @ Q2.T) ** 2)
         else:
             core, residual = self._solve_iteratively(Q1, Q2)
@@ -196,6 +177,64 @@ class QuadraticTerm:
         if not self.symmetric:
             sides.append(Side(self.axes[1], Q2, R2, linalg.solve_triangular(R2, core.T), left))
         return Solution(self.share * float(cost), core, tuple(sides))
+
+    def add_curvature(self, modes: Modes, solution: Solution, total: Curvature) -> None:
+        """Add this term's Gauss-Newton matrix and gradient."""
+        k, m = modes.directions.shape
+        for side in solution.sides:
+            columns = side.axis.columns(modes.poles, modes.directions[:, None], slope=True)
+            if m > 1:
+                turned = side.axis.columns(modes.poles, np.broadcast_to(np.eye(m), (k, m, m)))
+                turned = turned.reshape(-1, k, m).swapaxes(1, 2).reshape(-1, m * k)
+                columns = np.hstack([columns, turned])
+            columns, c = np.ascontiguousarray(columns).view(float), modes.combine(side.coefficients)
+            reach = (side.residual.T @ columns).view(complex).T.reshape(modes.n_slots, k, -1)
+            total.pull += side.count * np.sum(reach * c, axis=2)
+            columns -= side.Q @ (side.Q.T @ columns)
+            total.add_columns(columns.view(complex), np.sqrt(side.count) * c)
+
+    def losses(self, modes: Modes, solution: Solution) -> np.ndarray:
+        """Return the rise in cost if each mode were removed, and M refitted."""
+        rises = np.zeros(len(modes))
+        duals = [linalg.solve_triangular(side.R, np.eye(len(side.R))) for side in solution.sides]
+        for mode in range(len(modes)):
+            states = modes.states_of(mode)
+            own = [np.linalg.qr(dual[states].T)[0] for dual in duals]
+            lost = own[0].T @ solution.core
+            rises[mode] = self.share * (
+                np.sum(lost**2)
+                + np.sum((solution.core @ own[-1]) ** 2)
+                - np.sum((lost @ own[-1]) ** 2)
+            )
+            if self.row_noise is not None:
+                place = np.sum((solution.sides[0].Q @ own[0]) ** 2, axis=1) / len(states)
+                rises[mode] /= max(1, place @ self.row_noise / self.inflation)
+        return rises
+
+    def promise(self, modes: Modes, solution: Solution, poles: np.ndarray) -> np.ndarray:
+        """Return, for each further pole, the form whose value at a row of B is about its gain."""
+        k, m = len(poles), modes.directions.shape[1]
+
+        def new_directions(side: Side) -> np.ndarray:
+            """Return the unit parts of the candidates that the basis lacks, real and imaginary."""
+            columns = side.axis.columns(poles, np.broadcast_to(np.eye(m), (k, m, m)))
+            columns = np.ascontiguousarray(columns).view(float)
+            before = np.sum(columns**2, axis=0)
+            columns -= side.Q @ (side.Q.T @ columns)
+            sizes = (np.sum(columns**2, axis=0) + 1e-12 * before).reshape(k, -1).sum(axis=1)
+            sizes *= np.where(poles.imag, 0.5, 1) / m
+            return columns / np.repeat(np.sqrt(np.where(sizes > 0, sizes, 1)), 2 * m)
+
+        bases = [new_directions(side) for side in solution.sides]
+        reaches = [
+            np.sqrt(side.count) * (side.residual.T @ basis).view(complex).T.reshape(k, m, -1)
+            for side, basis in zip(solution.sides, bases, strict=True)
+        ]
+        # A mode may also couple with itself alone.
+        image = (self.residual(solution) @ bases[-1]).reshape(-1, k, 2 * m)
+        first = bases[0].view(complex).reshape(-1, k, m)
+        reaches.append(np.sqrt(self.share) * first.transpose(1, 2, 0) @ image.transpose(1, 0, 2))
+        return np.sum([reach.conj() @ reach.transpose(0, 2, 1) for reach in reaches], axis=0)
 
     def coefficients(self, solution: Solution) -> np.ndarray:
         """Return the symmetric M that fits best."""
@@ -216,7 +255,7 @@ class QuadraticTerm:
                 step = linalg.cho_solve(factor, gradient.ravel()).reshape(core.shape)
             gain = np.vdot(step, gradient)
             if (
-                gain <= 1e-6 * np.vdot(residual, trusted)
+                gain <= _CONVERGED * np.vdot(residual, trusted)
                 or gain > 1e6 * previous
                 or gain < 1e-30 * self._energy
             ):
@@ -262,8 +301,9 @@ class QuadraticTerm:
         fitted = solution.sides[0].Q @ solution.core @ solution.sides[-1].Q.T
         return self._trusted(self.weighted - fitted)
 
-    def weight_by_noise(self, solution: Solution, floor: float) -> None:
+    def reweighted(self, solution: Solution, floor: float) -> "QuadraticTerm":
         """Weight by the noise that this fit leaves, taken as part absolute and part relative."""
+        term = copy(self)
         rows, columns = (axis.weights for axis in self.axes)
         errors = (self.residual(solution) / rows[:, None] / columns) ** 2
         powers = self._trusted(self.values) ** 2
@@ -275,14 +315,14 @@ class QuadraticTerm:
         for side in [] if self.has_std else [0, 1, 0, 1]:
             other = 1 / shapes[1 - side]
             power, error = (by_point((x.T if side else x) @ other) for x in (powers, errors))
-            shapes[side] = _variance_shape(power, error)
+            shapes[side] = variance_shape(power, error, np.ones(len(power), bool))
         level, size = ((1 / shapes[0]) @ x @ (1 / shapes[1]) for x in (errors, powers))
-        self.inflation = _inflation(
-            errors / shapes[0][:, None] / shapes[1], self.n_samples / self.share
+        term.inflation = inflation(
+            errors / shapes[0][:, None] / shapes[1], self.n_values / self.share
         )
-        freedom = max(self.n_samples - self.share * solution.core.size, self.n_samples / 4)
+        freedom = max(self.n_values - self.share * solution.core.size, self.n_values / 4)
         level = self.share * max(level, floor**2 * size) / freedom
-        self._set_weights(*((shape * np.sqrt(level)) ** -0.5 for shape in shapes))
+        term._set_weights(*((shape * np.sqrt(level)) ** -0.5 for shape in shapes))
         # Relative noise is no product of two factors: see what each row holds where it counts.
         errors, powers = (x / shapes[0][:, None] / shapes[1] for x in (errors, powers))
         if errors.any() and not self.has_std:
@@ -292,7 +332,8 @@ class QuadraticTerm:
                 covariance / max(np.vdot(powers, powers) / powers.size - 1, 1e-3), 0, 1
             )
             leverage = np.sum(solution.sides[-1].Q ** 2, axis=1)
-            self.row_noise = 1 + relative * (powers @ leverage / leverage.sum() - 1)
+            term.row_noise = 1 + relative * (powers @ leverage / leverage.sum() - 1)
+        return term
 
 
 def _real_form(sums: np.ndarray, differences: np.ndarray) -> np.ndarray:
@@ -325,22 +366,6 @@ def _separate(
     columns = np.ma.filled(np.ma.median(logs - rows[:, None], axis=(0, 1)), 0)
     if symmetric:
         rows = columns = (rows + columns) / 2
-    # Within a factor of 3 of the product, an exact weight would gain next to nothing.
-    excess = np.ma.filled(logs - rows[:, None] - columns - np.log(3), np.inf)
+    excess = np.ma.filled(logs - rows[:, None] - columns - np.log(_SEPARABLE), np.inf)
     confidence = list(np.exp(-2 * np.maximum(excess, 0))) if (excess > 0).any() else None
     return [np.exp(rows), np.exp(columns)], confidence
-
-
-def _inflation(squares: np.ndarray, count: float) -> float:
-    """Return how much more than even, Gaussian noise these residuals can feign a mode by."""
-    shares = squares / (squares.sum() or 1.0)
-    return float(np.clip(count * np.vdot(shares, shares) / 3, 1, 20))
-
-
-def _variance_shape(power: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Return ``floor + power``, with the floor that makes the squared errors most likely."""
-    if not (power.any() and errors.any()):
-        return np.ones(len(power))
-    shapes = np.logspace(1, -8, 19)[:, None] + power / power.max()
-    surprise = np.log(np.mean(errors / shapes, axis=1)) + np.mean(np.log(shapes), axis=1)
-    return shapes[surprise.argmin()]

@@ -1,0 +1,123 @@
+"""What kernel samples say for and against a model."""
+
+import numpy as np
+
+from lqoid.fit._balance import Reference
+from lqoid.fit._coverage import energy_share, sampled_range, sampled_share
+from lqoid.fit._doubts import POOR
+from lqoid.fit._result import BAD_SAMPLE, Doubt
+from lqoid.samples import SAMPLED_SHARE, Observations
+from lqoid.system import LQOSystem
+
+# Samples with less noise than this extrapolate well, so they may miss half of the H2 norm.
+_CLEAN, _CLEAN_SHARE = 1e-4, 0.5
+# An extrapolation with a smaller relative uncertainty than this is no cause for doubt.
+_SURE = 0.02
+# A table of h2 with less than this share present may leave parts of M open.
+_SPARSE = 0.5
+# A response is doubtful unless the first share of its energy lies below the second share of the
+# Nyquist frequency: closer to that, it cannot be told from its alias.
+_RESOLVED_ENERGY, _RESOLVED_BAND = 0.7, 0.8
+# More bad samples than this share, and than this count, are no longer accidents.
+_MANY_BAD, _FEW_BAD = 0.05, 5
+
+
+def truncation_error(
+    reference: Reference, system: LQOSystem, residual: float, observations: Observations
+) -> float:
+    """Return the relative error that keeping all of the reference would remove."""
+    if system.n_states >= reference.system.n_states:
+        return 0.0
+    excess = float(np.sqrt(max(residual**2 - reference.residual**2, 0)))
+    # Peaks that fall between the samples hide from the residual.
+    shares = reference.hankel_singular_values * np.sum(reference.system.B**2, axis=1)
+    may_matter = shares[system.n_states :].sum() > (POOR / 10) ** 2 * shares.sum()
+    if observations.weighting == "h2" and may_matter and (reference.uncertainty or 0) < POOR:
+        size = reference.system.h2_norm()
+        excess = max(excess, (reference.system - system).h2_norm() / size if size else 0)
+    return excess
+
+
+def unexplained_error(residual: float, noise: float) -> float:
+    """Return the residual beyond the noise, or half of it: a large one may only look like noise."""
+    return max(float(np.sqrt(max(residual**2 - noise**2, 0))), residual / 2)
+
+
+def of_coverage(
+    observations: Observations, system: LQOSystem, noise: float, uncertainty: float | None, step: float | None
+) -> list[Doubt]:
+    """Say what the samples miss. `step` is that of a time grid without derivatives."""
+    doubts = _too_sparse(observations)
+    if not system.is_stable:
+        return doubts
+    if observations.domain == "time":
+        # Every mode shows from the start, so a horizon misses only what it leaves uncertain.
+        may_miss = uncertainty is None or uncertainty > _SURE
+    else:
+        # A linear response that does not decay claims nothing beyond its band. But a quadratic
+        # output mixes all the frequencies of an input.
+        may_miss = observations.weighting == "h2" or not observations.is_linear
+    if may_miss:
+        share = sampled_share(system, observations)
+        if share < (_CLEAN_SHARE if noise < _CLEAN else SAMPLED_SHARE):
+            name, unit = ("horizon", "s") if observations.domain == "time" else ("band", "rad/s")
+            low, high = sampled_range(observations)
+            message = (
+                f"The {name} misses dynamics: {min(1 - share, 1):.0%} of the model's energy lies "
+                f"outside the sampled {low:.3g} to {high:.3g} {unit}, where it is extrapolated."
+            )
+            doubts.append(Doubt("unseen-dynamics", message))
+    top = _RESOLVED_BAND * np.pi / step if step else 0
+    if step and energy_share(system, "frequency", 0, top) < _RESOLVED_ENERGY:
+        message = (
+            f"The grid does not resolve the dynamics: with a step of {step:.3g} s, "
+            "the response changes too much between samples. Sample more finely."
+        )
+        doubts.append(Doubt("aliasing", message))
+    return doubts
+
+
+def _too_sparse(observations: Observations) -> list[Doubt]:
+    block = observations.blocks[-1]
+    if block.order == 1 or block.precision is None:
+        return []
+    rows, columns = block.observed_axes()
+    share = np.count_nonzero(block.precision) / (len(rows) * len(columns) * block.values[0, 0].size)
+    message = (
+        f"The samples do not resolve the dynamics: only {share:.0%} of the table of h2 is present, "
+        "which may leave parts of M undetermined. Check the model on other data."
+    )
+    return [Doubt("sparse-h2", message)] if share < _SPARSE else []
+
+
+def of_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> list[Doubt]:
+    """Say whether the samples left out are too many, or may be an echo."""
+    count = sum(map(np.count_nonzero, bad))
+    if not count:
+        return []
+    share = count * observations.parts / observations.n_values
+    left_out = sum(
+        b.energy(b.values * marks) for b, marks in zip(observations.blocks, bad, strict=True)
+    )
+    size = np.sqrt(left_out / (sum(b.size for b in observations.without(bad).blocks) or np.inf))
+    if count > _FEW_BAD and share > _MANY_BAD:
+        reason = f"they are {share:.0%} of all. Check the measurement"
+    elif observations.domain == "time" and size > 2 * POOR:
+        # In frequency, a true peak would have shown its skirts in the samples beside it.
+        reason = f"they are {size:.0%} of the response's size. If they are true, sample more finely"
+    else:
+        return []
+    message = f"{count} bad samples were left out as outliers (see bad_samples_), and {reason}."
+    return [Doubt("bad-samples", message)]
+
+
+def list_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Return the marked samples by kernel, coordinates and channels."""
+    found: list[tuple] = []
+    for block, marks in zip(observations.blocks, bad, strict=False):
+        for row, column, output, first, second in np.argwhere(marks):
+            if block.order == 1:
+                found.append(("h1", block.columns[column], np.nan, output, second, -1))
+            else:
+                found.append(("h2", block.rows[row], block.columns[column], output, first, second))
+    return np.array(found, BAD_SAMPLE)

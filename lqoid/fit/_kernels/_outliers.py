@@ -1,0 +1,79 @@
+"""Bad samples: short runs that stand far out of both their neighbours and the noise.
+
+A resonance, however sharp, has skirts that fall off no faster than one over the distance. A glitch
+has none. Arrays have the sampled axis first.
+"""
+
+import numpy as np
+
+# Longer runs count as a feature of the response.
+_LONGEST_RUN = 3
+# In local medians. Gaussian noise gets this far less than once in a million samples.
+FAR_OUT = 10.0
+# A run must also exceed the samples beside it by more than a skirt does, which is 3.
+_ISOLATED = 4.0
+# Before there is a model, a jump is held against the response's own steps, with a wider margin:
+# against the largest of so many on each side.
+_JUMP, _CALM = 8.0, 3
+# Local medians are of blocks of this many samples, and the largest of three neighbours counts.
+_BLOCK = 16
+
+
+def suspects(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Mark the samples that jump away from the others and back, judged without a model."""
+    marked, pad = np.zeros(values.shape, bool), _CALM + _LONGEST_RUN + 1
+    if len(values) < _BLOCK:
+        return marked
+    # Beyond the ends the response stays as it is next to them, so an end can stand out too.
+    y = np.where(seen, values, np.nan).reshape(len(values), -1)
+    y = np.concatenate([y[[1] * pad], y, y[[-2] * pad]])
+    steps = np.abs(np.diff(y, axis=0))
+    first, channel = np.nonzero(steps[pad - 1 : -pad] > _JUMP * steps[pad - 2 : -pad - 1])
+    first, calm = first + pad, np.arange(1, _CALM + 1)[:, None]
+    for length in range(1, _LONGEST_RUN + 1):
+        run = first + np.arange(length)[:, None]
+        before, after = y[first - 1, channel], y[first + length, channel]
+        around = [steps[first - 1 - calm, channel], steps[first + length - 1 + calm, channel]]
+        usual = np.vstack([*around, np.abs(after - before)]).max(axis=0)
+        jump = np.minimum(np.abs(y[run, channel] - before), np.abs(y[run, channel] - after))
+        found = (jump.min(axis=0) > _JUMP * usual) & (run[-1] < pad + len(values))
+        marked.reshape(len(values), -1)[run[:, found] - pad, channel[found]] = True
+    return marked
+
+
+def outliers(
+    errors: np.ndarray, seen: np.ndarray, floor: np.ndarray | float, sizes: np.ndarray | None = None
+) -> np.ndarray:
+    """Mark the isolated large `errors` of a fit; those below `floor` are round-off.
+
+    With `sizes`, the noise may also be in proportion to them.
+    """
+    errors = np.where(seen, errors, np.nan)
+    usual = _local_median(errors)
+    if sizes is not None:
+        sizes = np.where(sizes > 0, sizes, np.nan)
+        usual = np.fmax(usual, sizes * _local_median(errors / sizes))
+    far, marked = errors > FAR_OUT * np.maximum(usual, floor), np.zeros(errors.shape, bool)
+    if not far.any():
+        return marked
+    first, channel = np.nonzero(far.reshape(len(far), -1))
+    padded = np.pad(np.nan_to_num(errors).reshape(len(far), -1), [(1, _LONGEST_RUN), (0, 0)])
+    for length in range(1, _LONGEST_RUN + 1):
+        run = first + np.arange(length)[:, None]
+        beside = np.maximum(padded[first, channel], padded[first + length + 1, channel])
+        found = padded[run + 1, channel].min(axis=0) > _ISOLATED * beside
+        marked.reshape(len(far), -1)[run[:, found], channel[found]] = True
+    return marked & far
+
+
+def _local_median(values: np.ndarray) -> np.ndarray:
+    """Return a typical value around each sample, passing over NaN; infinity where all are."""
+    count = len(values)
+    length = min(_BLOCK, count)
+    starts = np.minimum(np.arange(0, count, length), count - length)
+    blocks = np.sort(values[starts[:, None] + np.arange(length)], axis=1)
+    present = np.sum(~np.isnan(blocks), axis=1, keepdims=True)
+    medians = np.take_along_axis(blocks, np.minimum(present // 2, length - 1), axis=1)[:, 0]
+    padded = np.concatenate([medians[:1], medians, medians[-1:]])
+    largest = np.fmax(medians, np.fmax(padded[:-2], padded[2:]))
+    return np.repeat(np.where(np.isnan(largest), np.inf, largest), length, axis=0)[:count]

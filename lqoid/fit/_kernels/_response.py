@@ -1,0 +1,177 @@
+"""The samples of `h1` in a fit: their weights, their bad ones, and the term that they make."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from lqoid.fit._kernels._bins import Bins
+from lqoid.fit._kernels._linear import LinearTerm
+from lqoid.fit._kernels._modes import Modes, energy_shares, responses
+from lqoid.fit._kernels._noise import inflation, noise_variances, rough_share
+from lqoid.fit._kernels._outliers import FAR_OUT, outliers
+from lqoid.samples import Block, Domain, trapezoid_weights
+
+# How finely the samples are weighted: for a search, for its last steps, or exactly.
+Detail = Literal["search", "finish", "exact"]
+
+# Up to so many channels have a profile of weights each, which costs a pass over the lines.
+_MOST_PROFILES = {"search": 4, "finish": 16}
+# A line shows its noise while the modes leave it this share of its freedom.
+_LEAST_FREEDOM = 0.25
+
+
+@dataclass(frozen=True)
+class Response:
+    """Arrays of shape (lines, p, m).
+
+    Attributes
+    ----------
+    precision : one over the stated relative variance; zero where a sample is missing.
+    weights : one over the deviation of each real value, whether or not the sample is `bad`.
+    mended : the values, with the bad ones replaced by a guess.
+    inflation : how much more than Gaussian noise the residual can feign a mode by.
+    """
+
+    domain: Domain
+    points: np.ndarray
+    values: np.ndarray
+    precision: np.ndarray
+    has_std: bool
+    weights: np.ndarray
+    bad: np.ndarray
+    mended: np.ndarray
+    inflation: float = 1.0
+
+    @classmethod
+    def of(cls, domain: Domain, block: Block, known: np.ndarray, bad: np.ndarray) -> "Response":
+        """Take the samples beyond a `known` feedthrough, with the weights of the block's norm."""
+        seen, bad = block.seen[0, :, :, 0], bad[0, :, :, 0]
+        values = (block.values[0, :, :, 0] - (known if domain == "frequency" else 0)) * seen
+        precision = seen * 1.0 if block.precision is None else block.precision[0, :, :, 0]
+        own = seen if block.sample_weights is None else block.sample_weights[0, :, :, 0]
+        weights = np.sqrt(own * (block.row_weights * block.column_weights)[:, None, None])
+        mended = bridged(block.columns, values, seen & ~bad)
+        return cls(domain, block.columns, values, precision, block.has_std, weights, bad, mended)
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.domain == "frequency" else 1
+
+    @cached_property
+    def good(self) -> np.ndarray:
+        return (self.precision > 0) & ~self.bad
+
+    @cached_property
+    def n_values(self) -> int:
+        """The real numbers that count."""
+        return self.parts * int(np.count_nonzero(self.good))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The largest gain of each output that the samples show, or in time a bound on it."""
+        sizes = np.abs(self.mended) * (self.precision > 0)
+        if self.domain == "time":
+            return np.tensordot(trapezoid_weights(self.points), sizes, 1).max(axis=1)
+        return sizes.max(axis=(0, 2))
+
+    def term(self, tame_gain: float, bins: Bins | None, detail: Detail) -> LinearTerm:
+        """Return the exact term, or a cheaper one with nearly the same minimum."""
+        if detail == "exact":
+            weights = self.weights * ~self.bad
+            return LinearTerm(self.domain, self.points, self.mended, weights, self.sizes, tame_gain)
+        points, values, weights, constant = self.points, self.mended, self.weights, 0.0
+        if values[0].size > _MOST_PROFILES[detail]:
+            weights = _pooled(weights, self.precision > 0)
+        elif bins is None:
+            weights = weights * ~self.bad
+        if bins is not None:
+            points, values, weights = bins.points, bins.merge(values), bins.merge_weights(weights)
+            # Merging takes the noise within the bins out of the cost.
+            constant = self.parts * (self.values.size - values.size)
+        return LinearTerm(self.domain, points, values, weights, self.sizes, tame_gain, constant)
+
+    def fitted(self, modes: Modes, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the response of a fit, (points, p, m)."""
+        residues = modes.combine(coefficients)[:, :, None] * modes.directions[:, None]
+        residues = residues.reshape(len(modes), -1)
+        columns = responses(self.domain, points, modes.poles).view(float)
+        rows = columns @ np.stack([residues.real, -residues.imag], 1).reshape(2 * len(modes), -1)
+        rows = rows.reshape(self.parts, len(points), *self.values.shape[1:])
+        if len(coefficients) > modes.n_states:
+            rows[0] += coefficients[modes.n_states :].T
+        return rows[0] + 1j * rows[1] if self.parts == 2 else rows[0]
+
+    def redundancy(self, modes: Modes, coefficients: np.ndarray) -> float:
+        """Return how many lines count as one, since the residual is smooth along them."""
+        errors = (self.values - self.fitted(modes, coefficients, self.points)) * self.weights
+        errors *= self.good
+        smoothness = np.vdot(errors[1:], errors[:-1]).real / (np.vdot(errors, errors).real or 1)
+        return float(max((1 + smoothness) / (1 - smoothness), 1))
+
+    def reweighted(self, modes: Modes, coefficients: np.ndarray, floor: float) -> "Response":
+        """Find the bad samples of a fit, and weight by the noise of the others.
+
+        No noise counts as less than `floor`, relative to its output.
+        """
+        fitted, seen = self.fitted(modes, coefficients, self.points), self.precision > 0
+        residual, rounding = self.values - fitted, floor * np.abs(fitted).max(axis=(0, 2))[:, None]
+        bad = outliers(np.abs(residual) * self.weights, seen, rounding * self.weights)
+        good = seen & ~bad
+        # Each mode has used up some of the residual, on the lines where it lives.
+        profile = np.sqrt(np.mean(self.weights**2 / np.mean(self.weights**2 + 1e-300, 0), (1, 2)))
+        shares = energy_shares(self.domain, self.points, profile, modes.poles)
+        used = shares @ modes.sizes * sum(fitted.shape[1:]) / (self.parts * fitted[0].size)
+        freedom = self.parts * np.maximum(1 - used, _LEAST_FREEDOM)[:, None, None]
+        # Lines that the modes interpolate would pass for exact, and draw ever more weight.
+        telling = good & (used < max(1 - _LEAST_FREEDOM, 1.5 * np.median(used)))[:, None, None]
+
+        rough, squares = rough_share(residual * self.weights, good), np.abs(residual) ** 2 / freedom
+        least = floor**2 * np.mean(np.abs(self.mended) ** 2, axis=(0, 2))[:, None]
+        noise = (rough * squares + least) * self.precision
+        power = None if self.has_std else np.abs(fitted) ** 2
+        precision = self.precision / noise_variances(noise, power, telling, self.parts)
+        # What is smooth shapes no weight, but it does count towards their level.
+        standard = squares * precision * good
+        precision = precision / (1 + np.sum((1 - rough) * standard) / np.count_nonzero(good))
+        # The squared modulus of complex noise has a kurtosis of 2, where a real square has 3.
+        count = np.count_nonzero(good) * (1.5 if self.parts == 2 else 1)
+        return replace(
+            self,
+            weights=np.sqrt(precision),
+            bad=bad,
+            mended=np.where(bad, fitted, self.values),
+            inflation=inflation(rough * standard, count),
+        )
+
+    def without_lone_peaks(self, modes: Modes, coefficients: np.ndarray, lone: np.ndarray) -> "Response":
+        """Count as bad the samples that the `lone` modes of a fit alone were there for."""
+        c, bad, mended = modes.combine(coefficients), self.bad.copy(), self.mended.copy()
+        profile = np.sqrt(np.mean(self.weights**2, axis=(1, 2)))
+        lines = energy_shares(self.domain, self.points, profile, modes.poles[lone]).argmax(axis=0)
+        for mode, line in zip(lone, lines, strict=True):
+            u = responses(self.domain, self.points[[line]], modes.poles[[mode]])
+            own = np.real(u[:, :, None] * np.outer(c[mode], modes.directions[mode]))
+            own = own[0] + 1j * own[1] if self.parts == 2 else own[0]
+            bad[line] |= (marks := np.abs(own) * self.weights[line] > FAR_OUT)
+            mended[line] -= own * marks
+        return replace(self, bad=bad, mended=mended)
+
+
+def bridged(points: np.ndarray, values: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Replace the values (lines, p, m) that are not `good` by lines between those that are."""
+    values = values.copy()
+    for channel in zip(*np.nonzero(good.any(axis=0) & ~good.all(axis=0)), strict=True):
+        line, known = values[(slice(None), *channel)], good[(slice(None), *channel)]
+        line[~known] = np.interp(points[~known], points[known], line[known])
+    return values
+
+
+def _pooled(weights: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return the weights of variances that are a level for each channel times one profile."""
+    variances = np.where(seen, weights, np.inf) ** -2.0
+    levels = variances.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    levels[levels == 0] = 1
+    profile = np.sum(variances / levels, axis=(1, 2)) / np.maximum(seen.sum(axis=(1, 2)), 1)
+    return seen * np.where(profile > 0, profile, 1)[:, None, None] ** -0.5 * levels**-0.5
