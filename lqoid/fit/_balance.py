@@ -15,6 +15,8 @@ from lqoid.system import LQOSystem, balance
 
 # Above this order, trying the full rank of noisy data costs too much.
 _CHEAP_ORDER = 320
+# Hankel singular values below this share of the largest are round-off.
+ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
@@ -86,5 +88,5 @@ def recover(decomposition: Decomposition, observations: Observations) -> Referen
     assert best is not None
     residual, stable = best
     residual = residual if residual < 1e-9 else observations.error(stable.system)
-    floor = max(1e-13, 10 * observations.precision)
+    floor = max(ROUND_OFF, 10 * observations.precision)
     return Reference(*balanced(stable.system, floor), residual, stable.dropped)

@@ -8,6 +8,8 @@ import numpy as np
 # Measurements hold detail without end, so a search goes on only while each state takes its share
 # off the squared error: one part in this many, or in the order itself once that is higher.
 _AMPLE_ORDER = 200
+# Rounds may trade modes without adding any, so their number is bounded too.
+_MOST_ROUNDS = 40
 
 
 class Ordered(Protocol):
@@ -52,8 +54,9 @@ def grow(
     larger one that was tried.
     """
     best, last, runner_up, idle = fit, fit, None, 0
-    while idle < patience and last.order < max_order:
-        larger = moves.larger(last, max_order - last.order)
+    for _ in range(_MOST_ROUNDS):
+        is_open = idle < patience and last.order < max_order
+        larger = moves.larger(last, max_order - last.order) if is_open else None
         if larger is None:
             break
         idle, last = idle + 1, larger

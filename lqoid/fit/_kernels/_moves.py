@@ -27,7 +27,7 @@ def chance(fit: Fit, freedom: np.ndarray | float) -> np.ndarray:
     This is the tail bound of Laurent and Massart for a chi-square.
     """
     tries = np.log(_TRIES_PER_LINE * len(fit.problem.points))
-    return fit.problem.inflation * (freedom + 2 * np.sqrt(freedom * tries) + 2 * tries)
+    return freedom + 2 * np.sqrt(freedom * tries) + 2 * tries
 
 
 def state_freedom(fit: Fit) -> int:
@@ -38,9 +38,28 @@ def state_freedom(fit: Fit) -> int:
     return problem.known.shape[1] + linear + quadratic
 
 
+def freedom(fit: Fit) -> int:
+    """Return about how many parameters a fit has."""
+    return fit.order * state_freedom(fit)
+
+
 def chance_gain(fit: Fit, size: int = 2) -> float:
     """Return the gain in cost that noise alone will hardly give a mode of `size` states."""
-    return float(chance(fit, size * state_freedom(fit)))
+    return fit.problem.inflation * float(chance(fit, size * state_freedom(fit)))
+
+
+def evidence(fit: Fit, gains: np.ndarray, prices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the `gains` (terms, modes) of modes, less their prices, over what chance would give.
+
+    A mode may also show in `h1` alone, which the many coefficients of `h2` must not drown.
+    """
+    problem = fit.problem
+    gains = gains / np.array([[source.inflation] for source in problem.sources])
+    ratios = (gains.sum(axis=0) - prices) / chance(fit, sizes * state_freedom(fit))
+    if problem.response is None or not problem.tables:
+        return ratios
+    linear = gains[0] + np.minimum(gains[1:].sum(axis=0), 0) - prices
+    return np.maximum(ratios, linear / chance(fit, sizes * sum(problem.known.shape)))
 
 
 def losses(fit: Fit) -> np.ndarray:
@@ -54,12 +73,11 @@ def worth(fit: Fit) -> np.ndarray:
     The line that supports a mode most has no say: what one line alone calls for is an outlier.
     """
     modes = fit.modes
-    gains = sum(
+    gains = [
         term.losses(modes, solution) * (1 - term.shares(modes.poles).max(axis=0))
         for term, solution in fit.parts
-    )
-    gains = gains - fit.problem.region.prices(modes.poles)
-    return gains / chance(fit, modes.sizes * state_freedom(fit))
+    ]
+    return evidence(fit, np.array(gains), fit.problem.region.prices(modes.poles), modes.sizes)
 
 
 def without_weak_modes(fit: Fit) -> Fit:

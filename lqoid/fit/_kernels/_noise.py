@@ -99,9 +99,9 @@ def rough_share(residual: np.ndarray, good: np.ndarray) -> np.ndarray:
     return np.pad(np.clip(share, _LEAST_ROUGH, 1), [(1, 1), (0, 0), (0, 0)], mode="edge")
 
 
-def inflation(squares: np.ndarray, count: float) -> float:
-    """Return how much more than even, Gaussian noise these real residuals can feign a mode by."""
-    shares = squares / (squares.sum() or 1.0)
+def inflation(squares: np.ndarray, count: float, rough: np.ndarray | float = 1.0) -> float:
+    """Return how much more than even, Gaussian noise the `rough` share of these can feign a mode by."""
+    shares = rough * squares / (squares.sum() or 1.0)
     return float(np.clip(count * np.vdot(shares, shares) / 3, 1, _MOST_INFLATION))
 
 

@@ -31,7 +31,7 @@ class Problem:
     """Samples beyond a `known` feedthrough, with weights that make the cost a chi-square.
 
     A linear system with more inputs than outputs is fitted as its `dual`, which has fewer
-    nonlinear parameters.
+    nonlinear parameters. One that `is_even` keeps the weights of its norm, whatever the noise.
     """
 
     observations: Observations
@@ -43,6 +43,7 @@ class Problem:
     bad_in_table: np.ndarray | None
     bins: Bins | None
     detail: Detail = "search"
+    is_even: bool = False
     tame_gain: float = _TAME_GAIN
 
     @classmethod
@@ -173,6 +174,8 @@ class Fit:
     def reweighted(self) -> Fit:
         """Weight by the noise that this fit leaves, without the bad samples of `h1`."""
         problem, response = self.problem, self.problem.response
+        if problem.is_even:
+            return self.normalized()
         if response is not None:
             coefficients = self.solutions[0].coefficients
             response = response.reweighted(self.modes, coefficients, problem.floor)

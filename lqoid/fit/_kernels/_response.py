@@ -18,6 +18,8 @@ Detail = Literal["search", "finish", "exact"]
 
 # Up to so many channels have a profile of weights each, which costs a pass over the lines.
 _MOST_PROFILES = {"search": 4, "finish": 16}
+# A channel is misfitted if more than this share of its residual is smooth.
+_MISFIT = 0.25
 # A line shows its noise while the modes leave it this share of its freedom.
 _LEAST_FREEDOM = 0.25
 
@@ -29,6 +31,7 @@ class Response:
     Attributes
     ----------
     precision : one over the stated relative variance; zero where a sample is missing.
+    norm : the squared weights of the norm in which the model is judged.
     weights : one over the deviation of each real value, whether or not the sample is `bad`.
     mended : the values, with the bad ones replaced by a guess.
     inflation : how much more than Gaussian noise the residual can feign a mode by.
@@ -39,6 +42,7 @@ class Response:
     values: np.ndarray
     precision: np.ndarray
     has_std: bool
+    norm: np.ndarray
     weights: np.ndarray
     bad: np.ndarray
     mended: np.ndarray
@@ -51,9 +55,9 @@ class Response:
         values = (block.values[0, :, :, 0] - (known if domain == "frequency" else 0)) * seen
         precision = seen * 1.0 if block.precision is None else block.precision[0, :, :, 0]
         own = seen if block.sample_weights is None else block.sample_weights[0, :, :, 0]
-        weights = np.sqrt(own * (block.row_weights * block.column_weights)[:, None, None])
+        norm = own * (block.row_weights * block.column_weights)[:, None, None]
         mended = bridged(block.columns, values, seen & ~bad)
-        return cls(domain, block.columns, values, precision, block.has_std, weights, bad, mended)
+        return cls(domain, block.columns, values, precision, block.has_std, norm, norm**0.5, bad, mended)
 
     @property
     def parts(self) -> int:
@@ -131,18 +135,21 @@ class Response:
         least = floor**2 * np.mean(np.abs(self.mended) ** 2, axis=(0, 2))[:, None]
         noise = (rough * squares + least) * self.precision
         power = None if self.has_std else np.abs(fitted) ** 2
-        precision = self.precision / noise_variances(noise, power, telling, self.parts)
-        # What is smooth shapes no weight, but it does count towards their level.
-        standard = squares * precision * good
-        precision = precision / (1 + np.sum((1 - rough) * standard) / np.count_nonzero(good))
-        # The squared modulus of complex noise has a kurtosis of 2, where a real square has 3.
-        count = np.count_nonzero(good) * (1.5 if self.parts == 2 else 1)
+        variances = noise_variances(noise, power, telling, self.parts)
+        # What is smooth is still to be modelled, and counts as the user's norm would have it.
+        smooth, total = (np.sum(x * squares * self.norm * good, axis=0) for x in (1 - rough, 1))
+        if (is_misfit := smooth > _MISFIT * total).any():
+            misfit = is_misfit * smooth / np.maximum(good.sum(axis=0), 1)
+            variances = variances + misfit * self.precision / np.where(seen, self.norm, 1)
+        precision = self.precision / variances
+        standard = (squares * precision)[good]
         return replace(
             self,
             weights=np.sqrt(precision),
             bad=bad,
             mended=np.where(bad, fitted, self.values),
-            inflation=inflation(rough * standard, count),
+            # A squared modulus has a kurtosis of 2, where a real square has 3.
+            inflation=inflation(standard, len(standard) * (1.5 if self.parts == 2 else 1), np.broadcast_to(rough, good.shape)[good]),
         )
 
     def without_lone_peaks(self, modes: Modes, coefficients: np.ndarray, lone: np.ndarray) -> "Response":

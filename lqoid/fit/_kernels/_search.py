@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lqoid._progress import progress
-from lqoid.fit._balance import Reference, balanced, truncate
+from lqoid.fit._balance import ROUND_OFF, Reference, balanced, truncate
 from lqoid.fit._doubts import POOR
-from lqoid.fit._kernels._local import SMALL_MODEL, converged, improved
+from lqoid.fit._kernels._local import ROUGHLY, SMALL_MODEL, converged, improved
 from lqoid.fit._kernels._modes import Modes
 from lqoid.fit._kernels._moves import (
     chance,
     chance_gain,
+    evidence,
+    freedom,
     propose,
     recastings,
-    state_freedom,
     without_weak_modes,
     worth,
 )
@@ -23,19 +24,16 @@ from lqoid.fit._kernels._polish import best_of_order
 from lqoid.fit._kernels._prior import band_share, h2_norm, modest_output_map, tamed
 from lqoid.fit._kernels._problem import Fit, Problem
 from lqoid.fit._kernels._screen import Screening
+from lqoid.fit._kernels._start import Ladder, capacity
 from lqoid.fit._kernels._uncertainty import uncertainty
 from lqoid.fit._order import grow, price_of_order, prune
 from lqoid.quadbt import Decomposition
 from lqoid.samples import SAMPLED_SHARE, Observations
 
-# The parameters may be this share of the values, which leaves the rest to show the noise.
-_MOST_FREEDOM = 0.6
-# Modes that may be mere noise are allowed up to this share of that.
+# Modes that may be mere noise are allowed up to this share of what the samples could bear.
 _SPARE = 1 / 3
 # With parameters for this share of the values, a start may owe its fit to them alone.
 _CROWDED = 0.05
-# The orders of QuadBT's models that are tried as a start grow by this factor.
-_LADDER = 1.4
 # Until there is a residual, the noise is taken for this small, so that no prior has a say.
 _FIRST_NOISE = 1e-6
 # A round adds up to this many modes, or this share of those present.
@@ -71,102 +69,59 @@ def fit_reference(
     wanted : the order up to which any mode beyond chance is worth adding.
     may_leave_h2 : whether the fit may turn to the uniform norm, should the H2 norm be unknowable.
     """
-    # Until the noise is known, h1 is fitted evenly, and h2 as QuadBT saw it.
-    first = observations.weighted("h2" if observations.blocks[-1].order == 2 else "uniform")
-    first = replace(first, weighting=observations.weighting)
     D = np.zeros_like(decomposition.D) if known is None else known
-    problem = Problem.of(first, screening, D, _FIRST_NOISE)
+    problem = Problem.of(observations, screening, D, _FIRST_NOISE)
     shows_feedthrough = observations.domain == "frequency" and problem.response is not None
-    max_states = min(_capacity(problem), max_states)
-    starts = _starts(problem, decomposition, known is None and shows_feedthrough, max_states)
+    max_states = min(capacity(problem), max_states)
+    ladder = Ladder.of(problem, decomposition, known is None and shows_feedthrough, max_states)
 
-    found: list[Reference] = []
-    smallest = min(starts, key=lambda start: start.order)
-    for start in starts:
-        moves = _Moves(rng)
-        fit = _settled(_uncrowded(start, smallest, rng).reweighted())
-        fit, _ = grow(moves, fit, max_states, patience=2, wanted=wanted)
+    def search(start: Fit) -> Reference:
+        moves, seen_as = _Moves(rng), observations
+        fit, _ = grow(moves, _settled(start.reweighted()), max_states, patience=2, wanted=wanted)
         fit = prune(moves, fit)
         if may_leave_h2 and (band_share(fit) < SAMPLED_SHARE or uncertainty(fit, rng) > POOR):
             # The samples decay, but not so far as to tell the H2 norm.
-            observations, starts[:] = observations.weighted("uniform"), []
-            fit = fit.with_problem(observations=replace(fit.problem.observations, weighting="uniform"))
+            seen_as = observations.weighted("uniform")
+            fit = fit.with_problem(observations=fit.problem.observations.weighted("uniform"))
         fit = _finished(fit, moves, max_states)
         doubt = uncertainty(fit, rng)
-        if observations.weighting != "h2":
+        if seen_as.weighting != "h2":
             fit = _padded(fit, wanted, rng)
-        system = fit.as_system(*modest_output_map(fit))
-        trusted = observations.without(bad := fit.problem.bad)
-        found.append(
-            Reference(
-                *balanced(system, 1e-13),
-                trusted.error(system),
-                uncertainty=doubt,
-                bad=bad,
-                is_complete=moves.exhausted and observations.weighting == "h2",
-                weighting=observations.weighting,
-            )
+        system, bad = fit.as_system(*modest_output_map(fit)), fit.problem.bad
+        return Reference(
+            *balanced(system, ROUND_OFF),
+            seen_as.without(bad).error(system),
+            uncertainty=doubt,
+            bad=bad,
+            is_complete=moves.exhausted and seen_as.weighting == "h2",
+            weighting=seen_as.weighting,
         )
-        if (found[-1].uncertainty or 0) < _TANGLED or fit.order > 2 * SMALL_MODEL:
+
+    found: list[Reference] = []
+    for start in ladder.starts():
+        found.append(last := search(_uncrowded(start, ladder, rng)))
+        is_cheap = last.system.n_states <= 2 * SMALL_MODEL
+        if (last.uncertainty or 0) < _TANGLED or not is_cheap or last.weighting != observations.weighting:
             break
-    return min(found, key=lambda option: option.residual + (option.uncertainty or 0) / 10)
+    best = min(found, key=lambda option: option.residual + (option.uncertainty or 0) / 10)
+    if ladder.refutes(best.residual):  # the weights took some of the response for noise
+        even = search(ladder.best.with_problem(is_even=True))
+        return min(best, even, key=lambda option: option.residual)
+    return best
 
 
-def _capacity(problem: Problem) -> int:
-    """Return the most states that leave the samples enough freedom to show their noise."""
-    if problem.tables:
-        supported = min(len(table.values) for table in problem.tables)
-    else:
-        supported = int(problem.n_values / sum(problem.known.shape))
-    return max(int(_MOST_FREEDOM * supported), 2)
-
-
-def _starts(
-    problem: Problem, decomposition: Decomposition, feedthrough: bool, max_states: int
-) -> list[Fit]:
-    """Return the best of QuadBT's models, then smaller ones.
-
-    To start high is what finds a delay, whose modes are all alike and each look like noise. But
-    many stray poles can share the work of a few true ones, which a smaller start avoids.
-    """
-    top = min(decomposition.rank, max_states)
-    count = int(np.log(max(top / 2, 1)) / np.log(_LADDER)) + 2
-    orders = np.unique(np.minimum(2 * np.round(np.geomspace(1, top / 2 + 0.5, count)), top))
-    fits = [
-        problem.solve(problem.modes_of(*decomposition.dynamics(order)), feedthrough)
-        for order in progress(orders.astype(int).tolist(), "Trying orders")
-    ]
-
-    def criterion(fit: Fit) -> float:
-        shares = np.array([source.n_values for source in problem.sources]) / problem.n_values
-        misfits = [max(solution.misfit, np.finfo(float).tiny) for solution in fit.solutions]
-        freedom = min(_freedom(fit) / problem.n_values, _MOST_FREEDOM)
-        return shares @ np.log(misfits) - 2 * np.log(1 - freedom) + price_of_order(fit.order)
-
-    best = min(range(len(fits)), key=lambda k: criterion(fits[k]))
-    ranks = list(dict.fromkeys([best, max(best - 2, 0), 0]))
-    table = problem.observations.blocks[-1]
-    if table.order == 2 and table.precision is not None and fits[best].order <= 2 * SMALL_MODEL:
-        ranks.reverse()  # gaps in h2 give strays room to hide
-    return [fits[k] for k in ranks]
-
-
-def _uncrowded(start: Fit, smallest: Fit, rng: np.random.Generator) -> Fit:
+def _uncrowded(start: Fit, ladder: Ladder, rng: np.random.Generator) -> Fit:
     """Return a small fit in place of a large start that does no more than follow its noise.
 
     Where the noise is very uneven, a large model fits its loudest part, and so hides it.
     """
-    if start is smallest or _freedom(start) < _CROWDED * start.problem.n_values:
+    limit, count = min(start.order // 2, 2 * SMALL_MODEL), start.problem.n_values
+    if limit < 2 or freedom(start) < _CROWDED * count or ladder.refutes(ladder.error(ladder.below(limit))):
         return start
-    limit = min(start.order // 2, 2 * SMALL_MODEL)
-    small, _ = grow(_Moves(rng), _settled(smallest.reweighted()), limit, patience=1)
+    small, _ = grow(_Moves(rng), _settled(ladder.rungs[0].reweighted()), limit, patience=1)
     gain = np.log(small.misfit / max(start.under(small.problem).misfit, np.finfo(float).tiny))
-    count = small.problem.n_values
-    return start if count * gain > (_freedom(start) - _freedom(small)) * np.log(count) else small
-
-
-def _freedom(fit: Fit) -> int:
-    return fit.order * state_freedom(fit)
+    is_needed = count * gain > (freedom(start) - freedom(small)) * np.log(count)
+    return start if is_needed or ladder.refutes(ladder.error(small)) else small
 
 
 @dataclass
@@ -177,17 +132,21 @@ class _Moves:
     exhausted: bool = False
 
     def larger(self, fit: Fit, room: int) -> Fit | None:
-        # A missing mode makes the residual look like uneven noise, so the bar starts low.
-        bar = chance_gain(fit) / fit.problem.inflation
-        count = min(
-            room // 2, max(min(_ROUND, 1 + len(fit.modes)), int(_ROUND_SHARE * len(fit.modes)))
-        )
-        more = propose(fit, max(count, 1), bar / 2, self.rng, real_only=room == 1)
-        if len(more):
-            grown = improved(fit.at(fit.modes + more), 6, gain=bar / 5, ratio=2e-3)
-            grown = without_weak_modes(grown.reweighted())
-            if self.needs(grown, fit):
-                return grown
+        count = max(min(_ROUND, 1 + len(fit.modes)), int(_ROUND_SHARE * len(fit.modes)))
+        # A mode promises less than it gains once the others have moved, so the bar starts low.
+        bar, is_small = float(chance(fit, 2 * sum(fit.problem.known.shape))), fit.order <= SMALL_MODEL
+        plans = [(min(count, room // 2), bar / 2, False)]
+        plans += [(1, 0, False), (1, 0, True)] if is_small else [(1, bar / 2, True)] * (room == 1)
+        for count, least_gain, real_only in plans:
+            if room < 2 - real_only:
+                continue
+            more = propose(fit, count, least_gain, self.rng, real_only=real_only)
+            if len(more):
+                grown = improved(fit.at(fit.modes + more), 6, gain=bar / 5, ratio=2 * ROUGHLY)
+                if grown.cost < fit.cost - bar / 2:
+                    grown = without_weak_modes(grown.reweighted())
+                    if self.needs(grown, fit):
+                        return grown
         self.exhausted = True
         return None
 
@@ -203,10 +162,13 @@ class _Moves:
         yield from (_tried(fit, modes) for modes in options)
 
     def needs(self, larger: Fit, smaller: Fit) -> bool:
-        added, gain = larger.order - smaller.order, smaller.under(larger.problem).cost - larger.cost
+        added, other = larger.order - smaller.order, smaller.under(larger.problem)
         if added == 0 and larger.problem is smaller.problem:  # a recasting must be a gain
-            return gain > -1
-        return gain > max(added * chance_gain(larger) / 2, chance_gain(larger, 1))
+            return other.cost - larger.cost > -1
+        gains = np.array([[a.cost - b.cost] for a, b in zip(other.solutions, larger.solutions, strict=True)])
+        price = other.cost - larger.cost - gains.sum()
+        count = max(added / 2, 1)
+        return bool(evidence(larger, gains / count, -price / count, np.clip(added, 1, 2))[0] > 1)
 
     def saving(self, larger: Fit, smaller: Fit) -> float:
         return float(np.log(smaller.under(larger.problem).misfit / max(larger.misfit, 1e-300)))
@@ -271,7 +233,7 @@ def _padded(fit: Fit, order: int, rng: np.random.Generator) -> Fit:
 
     Within a band that does little harm, and few samples prove nothing of a mode either way.
     """
-    if not fit.order < order <= min(SMALL_MODEL, _SPARE * _capacity(fit.problem)):
+    if not fit.order < order <= min(SMALL_MODEL, _SPARE * capacity(fit.problem)):
         return fit
     padded = tamed(best_of_order([fit], order, rng).under(fit.problem))
     price = price_of_order(padded.order) - price_of_order(fit.order)
@@ -291,7 +253,7 @@ def _with_doubted_peaks(fit: Fit) -> Fit:
     mended = np.where(doubted, response.values, response.mended)
     trusting = replace(response, bad=response.bad & ~doubted, mended=mended)
     trial = converged(fit.with_problem(response=trusting))
-    allowed = fit.cost + chance(fit, response.parts * np.count_nonzero(doubted))
+    allowed = fit.cost + response.inflation * chance(fit, response.parts * np.count_nonzero(doubted))
     return trial if trial.cost < allowed else fit
 
 
@@ -299,7 +261,7 @@ def _decide_feedthrough(fit: Fit) -> Fit:
     """Keep D if it pays for its parameters; in the H2 norm, only if it is beyond all doubt."""
     problem, response = fit.problem, fit.problem.response
     assert response is not None
-    price = float(chance(fit, problem.known.size))
+    price = response.inflation * float(chance(fit, problem.known.size))
     without = problem.solve(fit.modes, False)
     loss = without.cost - fit.cost
     without = improved(without, 10 if fit.order <= 2 * SMALL_MODEL else 3, gain=price / 50)

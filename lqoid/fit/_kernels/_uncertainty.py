@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from lqoid.fit._kernels._local import Local
+from lqoid.fit._kernels._local import SMALL_MODEL, Local
 from lqoid.fit._kernels._prior import h2_norm, h2_product, modest_output_map
 from lqoid.fit._kernels._problem import Fit
 from lqoid.samples import KernelEvaluator, spread
@@ -12,7 +12,8 @@ from lqoid.samples import KernelEvaluator, spread
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_MODES = 2, 8, 64
 # Within the band, models are compared at up to this many points.
 _PROBES = 200
-# There, many modes can trade places along a curved valley, which a full straight step would leave.
+# Many modes can trade places along a curved valley, which a full straight step would leave. So
+# a draw is cut to this share, and its effect scaled up again.
 _NUDGE = 1e-3
 
 
@@ -31,10 +32,11 @@ def uncertainty(fit: Fit, rng: np.random.Generator) -> float:
     if fit.problem.observations.weighting == "h2" or fit.problem.observations.domain == "time":
         ours = modest_output_map(centre)
         size, squares = h2_norm(centre, ours) ** 2, []
-        for other in (centre.at(local.moved(step)) for step in steps.T):
+        nudge = 1.0 if fit.order <= 2 * SMALL_MODEL else _NUDGE
+        for other in (centre.at(local.moved(nudge * step)) for step in steps.T):
             theirs = modest_output_map(other)
             product = h2_product(centre, ours, other, theirs)
-            squares.append(abs(size - 2 * product + h2_norm(other, theirs) ** 2))
+            squares.append(abs(size - 2 * product + h2_norm(other, theirs) ** 2) / nudge**2)
     else:
         values = _between_samples(centre)
         size = float(np.vdot(values, values).real)
