@@ -52,7 +52,9 @@ def make_case(seed):
         extra = rng.standard_normal((2, system.n_states))
         gains = 10 ** np.append(0, rng.uniform(-4, 0, system.n_outputs + 1))
         M = np.concatenate([system.M, 0 * system.M[[0, 0]]]) * gains[:, None, None]
-        system = lqoid.LQOSystem(system.A, system.B, np.vstack([system.C, extra]) * gains[:, None], M)
+        system = lqoid.LQOSystem(
+            system.A, system.B, np.vstack([system.C, extra]) * gains[:, None], M
+        )
 
     sizes, count = np.abs(system.poles), 80 if quadratic else int(rng.choice([100, 300, 1000]))
     if layout == "time grid":

@@ -6,18 +6,21 @@ from lqoid.fit._balance import Reference
 from lqoid.fit._coverage import energy_share, sampled_range, sampled_share
 from lqoid.fit._doubts import POOR
 from lqoid.fit._result import BAD_SAMPLE, Doubt
+from lqoid.quadbt import leading_states, split_poles
 from lqoid.samples import SAMPLED_SHARE, Observations
 from lqoid.system import LQOSystem
 
 # Samples with less noise than this extrapolate well, so they may miss half of the H2 norm.
 _CLEAN, _CLEAN_SHARE = 1e-4, 0.5
 # An extrapolation with a smaller relative uncertainty than this is no cause for doubt.
-_SURE = 0.02
+_SURE = 0.01
 # A table of h2 with less than this share present may leave parts of M open.
 _SPARSE = 0.5
 # A response is doubtful unless the first share of its energy lies below the second share of the
 # Nyquist frequency: closer to that, it cannot be told from its alias.
 _RESOLVED_ENERGY, _RESOLVED_BAND = 0.7, 0.8
+# Within the horizon, a model may hold this much more energy than its samples.
+_HIDDEN = 0.1
 # More bad samples than this share, and than this count, are no longer accidents.
 _MANY_BAD, _FEW_BAD = 0.05, 5
 
@@ -44,7 +47,11 @@ def unexplained_error(residual: float, noise: float) -> float:
 
 
 def of_coverage(
-    observations: Observations, system: LQOSystem, noise: float, uncertainty: float | None, step: float | None
+    observations: Observations,
+    system: LQOSystem,
+    noise: float,
+    uncertainty: float | None,
+    step: float | None,
 ) -> list[Doubt]:
     """Say what the samples miss. `step` is that of a time grid without derivatives."""
     doubts = _too_sparse(observations)
@@ -67,14 +74,36 @@ def of_coverage(
                 f"outside the sampled {low:.3g} to {high:.3g} {unit}, where it is extrapolated."
             )
             doubts.append(Doubt("unseen-dynamics", message))
-    top = _RESOLVED_BAND * np.pi / step if step else 0
-    if step and energy_share(system, "frequency", 0, top) < _RESOLVED_ENERGY:
+    if step and _is_aliased(observations, system, step):
         message = (
             f"The grid does not resolve the dynamics: with a step of {step:.3g} s, "
-            "the response changes too much between samples. Sample more finely."
+            "the response changes too much between samples. Sample more finely, or "
+            "cut off a dead time."
         )
         doubts.append(Doubt("aliasing", message))
     return doubts
+
+
+def _is_aliased(observations: Observations, system: LQOSystem, step: float) -> bool:
+    """Tell whether a model does much between the samples of a uniform grid."""
+    if energy_share(system, "frequency", 0, _RESOLVED_BAND * np.pi / step) < _RESOLVED_ENERGY:
+        return True
+    if all(block.precision is None for block in observations.blocks):
+        seen = sum(block.size for block in observations.weighted("h2").blocks)
+        if system.h2_norm() ** 2 * sampled_share(system, observations) > (1 + _HIDDEN) * seen:
+            return True
+    return _fleeting_share(observations, system, step) > POOR
+
+
+def _fleeting_share(observations: Observations, system: LQOSystem, step: float) -> float:
+    """Return the relative size of the modes that are over within a step, as at a sudden onset."""
+    if -system.poles.real.min() * step < 1:
+        return 0.0
+    parts, size = split_poles(system, lambda pole: -pole.real * step < 1)
+    if not size:
+        return 1.0
+    errors = [observations.error(model) for model in (leading_states(parts, size), system)]
+    return float(np.sqrt(max(errors[0] ** 2 - errors[1] ** 2, 0)))
 
 
 def _too_sparse(observations: Observations) -> list[Doubt]:
@@ -90,21 +119,25 @@ def _too_sparse(observations: Observations) -> list[Doubt]:
     return [Doubt("sparse-h2", message)] if share < _SPARSE else []
 
 
-def of_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> list[Doubt]:
+def of_bad_samples(
+    observations: Observations, bad: tuple[np.ndarray, ...], system: LQOSystem
+) -> list[Doubt]:
     """Say whether the samples left out are too many, or may be an echo."""
     count = sum(map(np.count_nonzero, bad))
     if not count:
         return []
     share = count * observations.parts / observations.n_values
-    left_out = sum(
-        b.energy(b.values * marks) for b, marks in zip(observations.blocks, bad, strict=True)
-    )
-    size = np.sqrt(left_out / (sum(b.size for b in observations.without(bad).blocks) or np.inf))
+    size, trusted = 0.0, observations.without(bad)
+    if observations.domain == "time":  # in frequency, a true peak shows its skirts beside it
+        whole, kept = (sum(block.size for block in x.blocks) for x in (observations, trusted))
+        excess = observations.error(system) ** 2 * whole / kept - trusted.error(system) ** 2
+        size = np.sqrt(max(excess, 0))
     if count > _FEW_BAD and share > _MANY_BAD:
         reason = f"they are {share:.0%} of all. Check the measurement"
-    elif observations.domain == "time" and size > 2 * POOR:
-        # In frequency, a true peak would have shown its skirts in the samples beside it.
-        reason = f"they are {size:.0%} of the response's size. If they are true, sample more finely"
+    elif size > 2 * POOR:
+        reason = (
+            f"the model misses them by {size:.0%} of its size. If they are true, sample more finely"
+        )
     else:
         return []
     message = f"{count} bad samples were left out as outliers (see bad_samples_), and {reason}."

@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from lqoid.fit._kernels import screen
-from lqoid.fit._reducer import Reducer
+from lqoid.fit._reducer import NOISY, Reducer
 from lqoid.fit._settings import Settings
 from lqoid.quadbt import (
     MAX_ORDER,
@@ -21,7 +19,7 @@ from lqoid.samples import KernelSamples, Observations, choose_weighting
 # then for this many times more.
 _FIRST_DIRECTIONS, _MORE_DIRECTIONS = 120, 2.5
 # Noise gives singular values that are small and nearly level. There is more to find while the last
-# is above the first share of the largest, or below the second share of the middle one.
+# is above the first share of the largest, or for clean samples below the second of the middle one.
 _LARGE_VALUE, _FALLING = 0.02, 0.5
 # A mere start needs no more columns of the data matrix than twice the highest order.
 _START_COLUMNS = 2 * MAX_ORDER
@@ -54,7 +52,7 @@ def prepare(samples: KernelSamples, settings: Settings) -> Reducer:
         if screening.has_suspects and not is_merged:
             complete = fill_gaps(screening.trusted(samples, observations), quadrature)[0]
             reducer = replace(reducer_of(complete, n_wanted), reference=reducer.reference)
-        while r is None and _is_cut_short(reducer.decomposition, n_wanted):
+        while r is None and _is_cut_short(reducer, n_wanted):
             n_wanted = min(int(_MORE_DIRECTIONS * n_wanted), MAX_ORDER)
             reducer = reducer_of(complete, n_wanted)
             reducer = reducer if is_merged else reducer.recovered(r)
@@ -101,10 +99,11 @@ def _decompose(
     )
 
 
-def _is_cut_short(decomposition: Decomposition, n_wanted: int) -> bool:
+def _is_cut_short(reducer: Reducer, n_wanted: int) -> bool:
     """Tell whether the solver stopped at the directions asked for, and before the noise."""
-    values = decomposition.singular_values
-    if not (decomposition.is_partial and n_wanted < MAX_ORDER):
+    if not (reducer.decomposition.is_partial and n_wanted < MAX_ORDER):
         return False
-    last, middle = values[[-1, len(values) // 2]]
-    return bool(np.any([last > _LARGE_VALUE * values[0], last < _FALLING * middle]))
+    values = reducer.decomposition.singular_values
+    is_clean = reducer.reference is not None and reducer.reference.residual < NOISY
+    is_falling = values[-1] < _FALLING * values[len(values) // 2]
+    return bool(values[-1] > _LARGE_VALUE * values[0] or (is_clean and is_falling))

@@ -21,7 +21,7 @@ from lqoid.system import LQOSystem
 # Scores closer than this are equal, and a smaller residual than the second number is round-off.
 _SCORE_RESOLUTION, _EXACT = 1e-13, 1e-9
 # Above this residual the samples are noisy, and the recovered model has fitted some of the noise.
-_NOISY = 1e-3
+NOISY = 1e-3
 # Least squares on this many states takes seconds, so it needs a better reason than on fewer.
 _MANY_STATES = 41
 # Beyond this share of the values, the plain model's parameters fit the noise to a telling degree.
@@ -84,7 +84,7 @@ class Reducer:
         found = len(self.decomposition.singular_values)
         many = self.decomposition.signal_rank >= min(_MANY_STATES, max(found // 2, 16))
         if r is None or r >= reference.system.n_states:
-            return many and reference.residual < _NOISY**2
+            return many and reference.residual < NOISY**2
         truncation = self.observations.error(truncate(reference.system, r))
         return reference.residual < (0.5 if many else 0.05) * truncation
 
@@ -138,7 +138,11 @@ class Reducer:
             reference.bad if reference else (),
         )
         findings = _evidence.of_coverage(
-            observations, system, noise if reference else outcome.residual, reference and reference.uncertainty, step
+            observations,
+            system,
+            noise if reference else outcome.residual,
+            reference and reference.uncertainty,
+            step,
         )
         truncation = 0.0
         if reference is not None:
@@ -154,7 +158,7 @@ class Reducer:
             truncation=truncation,
             unexplained=_evidence.unexplained_error(outcome.residual, noise),
             uncertainty=(reference and reference.uncertainty) or 0.0,
-            findings=(*findings, *_evidence.of_bad_samples(observations, bad)),
+            findings=(*findings, *_evidence.of_bad_samples(observations, bad, system)),
             validity=Validity(observations.domain, *sampled_range(observations)),
             bad_samples=_evidence.list_bad_samples(observations, bad),
             moved=outcome.model.moved,
@@ -268,7 +272,7 @@ class Reducer:
         observations, system = self.observations, self.reference.system
         values = observations.parts * len(observations.blocks[0].columns) * system.n_inputs
         is_small = not observations.is_linear or system.n_states < 2 * _OVERFITTING * values
-        return is_small and self.reference.residual <= _NOISY
+        return is_small and self.reference.residual <= NOISY
 
     def _is_exact(self) -> bool:
         assert self.reference is not None

@@ -118,7 +118,9 @@ def _apart(nodes: np.ndarray) -> np.ndarray:
     return nodes[np.append(True, gaps > 1e-2 * around)]
 
 
-def _pick_times(samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str, n_columns: int) -> Quadrature:
+def _pick_times(
+    samples: KernelSamples, n_nodes: tuple[int, int] | None, rule: str, n_columns: int
+) -> Quadrature:
     main = samples.kernels[-1]
     columns = _observed_columns(samples, main)
     rows = _observed_rows(samples, main) if main.order == 2 else columns

@@ -23,6 +23,8 @@ _DECAYED = 0.9
 _EDGE = 0.02
 # From one line to the next, the power of a trend falls by less than this: 1 / omega^3 gives 64.
 _STEEPEST = 100
+# A relative norm would measure the noise, unless most samples have less of it than this.
+_SOUND = 0.1
 # A sample that is smaller than this share of its neighbours is a zero crossing, not a small scale.
 _CROSSING = 0.1
 
@@ -62,42 +64,66 @@ def choose_weighting(domain: Domain, blocks: Sequence[Block]) -> Weighting:
     """
     inside = beyond = 0.0
     for block in blocks:
-        points, power = _power_profile(block)
-        energy = trapezoid_weights(points) * power
+        points, power, products = _profiles(block)
+        weights = trapezoid_weights(points)
         if domain == "time":
             late = points > (points[0] + points[-1]) / 2
-            inside, beyond = inside + energy[~late].sum(), beyond + energy[late].sum()
+            inside += weights[~late] @ power[~late]
+            beyond += _signal(
+                weights[late] @ power[late], weights[late] @ products[late], late.sum()
+            )
         else:
             # As if the response were flat below the band, and fell as 1 / omega above it.
             edge = _edge_lines(len(points))
-            low, high = np.max([np.median(power[:edge]), *_unspiked(power)[:1]]), np.median(power[-edge:])
-            inside += energy.sum()
-            beyond += low * points[0] + high * points[-1]
+            low = max(np.median(power[:edge]), _unspiked(power)[:1].sum())
+            top = _signal(power[-edge:].mean(), products[-edge:].mean(), edge)
+            inside += weights @ power
+            beyond += low * points[0] + min(top, np.median(power[-edge:])) * points[-1]
     if beyond <= inside * (_DECAYED if domain == "time" else 1 / SAMPLED_SHARE - 1):
         return "h2"
-    return "relative" if any(_is_steep(block) for block in blocks) else "uniform"
+    is_linear = blocks[-1].order == 1  # a table of h2 is full of near zeros
+    return "relative" if is_linear and _is_steep(blocks[0]) else "uniform"
 
 
 def _edge_lines(count: int) -> int:
     return max(3, round(_EDGE * count))
 
 
-def _power_profile(block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """Return the observed columns, and the power in each, summed over the rows and channels."""
-    values, seen = block.values, block.seen
-    share = seen.mean(axis=(0, 2, 3, 4))
-    power = block.row_weights @ np.sum(np.abs(values) ** 2, axis=(2, 3, 4))
-    points, position = np.unique(np.abs(block.columns), return_inverse=True)
-    power, share = (np.bincount(position, x) for x in (power, share))
-    return points[share > 0], power[share > 0] / share[share > 0]
+def _profiles(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the observed columns, the power in each, and its product with the one before.
+
+    Both are summed over the rows, the channels and the signs of a frequency.
+    """
+    points = np.unique(np.abs(block.columns))
+    shape = (len(block.rows), -1, len(points), block.values[0, 0].size)
+    share = block.seen.reshape(shape).mean(axis=(0, 1, 3))
+    values, seen = block.values.reshape(shape), share > 0
+    values = values if seen.all() else values[:, :, seen]
+    conjugates = values.conj() * block.row_weights[:, None, None, None]
+    power = np.einsum("rskc,rskc->k", conjugates, values).real
+    products = np.einsum("rskc,rskc->sk", conjugates[:, :, 1:], values[:, :, :-1])
+    # At a negative frequency a lag turns the other way.
+    products = products[0] + products[1:].conj().sum(axis=0)
+    return points[seen], power / share[seen], np.append(power[:1], products) / share[seen]
+
+
+def _signal(power: float, product: complex, count: int) -> float:
+    """Return the part of a power that is surely no noise, which neighbours do not share."""
+    return max(abs(product) - 2 * max(power - abs(product), 0) / np.sqrt(max(count, 1)), 0)
 
 
 def _is_steep(block: Block) -> bool:
-    """Tell whether the lines at one edge would decide a plain sum of squares alone."""
-    power = _power_profile(block)[1]
+    """Tell whether one edge would decide a plain sum of squares, over samples that are sound."""
+    power = _profiles(block)[1]
     edge = _edge_lines(len(power))
     edges = [_unspiked(x)[:edge].sum() for x in (power, power[::-1])]
-    return len(power) > 4 * edge and max(edges) > power[edge:-edge].sum()
+    if len(power) <= 4 * edge or max(edges) <= power[edge:-edge].sum():
+        return False
+    values, seen = block.values[0], block.seen[0]
+    whole = seen[:-2] & seen[1:-1] & seen[2:] & (values[1:-1] != 0)
+    # The second difference of white noise has six times its variance.
+    noise = np.abs(np.diff(values, 2, axis=0)[whole] / values[1:-1][whole]) / np.sqrt(6)
+    return bool(noise.size and np.quantile(noise, 0.75) < _SOUND)
 
 
 def _unspiked(power: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ import numpy as np
 from scipy import linalg
 
 from lqoid.fit._kernels._curvature import Curvature, weighted_by
-from lqoid.fit._kernels._modes import Modes, energy_shares, responses
+from lqoid.fit._kernels._modes import Modes, lone_share, responses
+from lqoid.fit._kernels._noise import inflation
 from lqoid.samples import Domain
 
 # Lines are multiplied this many at a time, which bounds the memory and stays in the cache.
@@ -99,10 +100,15 @@ class LinearTerm:
         self._profiles, self._groups = _group(weights, sizes)
         self._tame_gain = tame_gain
 
-    def shares(self, poles: np.ndarray) -> np.ndarray:
-        """Return how each pole's weighted energy is shared among the lines."""
+    def lone_share(self, poles: np.ndarray) -> np.ndarray:
+        """Return the share of each pole's weighted energy that a single line holds."""
         weights = np.sqrt(np.mean(self._profiles**2, axis=0))
-        return energy_shares(self.domain, self.points, weights, poles)
+        return lone_share(self.domain, self.points, weights, poles)
+
+    def concentration(self, solution: LinearSolution) -> float:
+        """Return how many times fewer samples hold the misfit than even noise would take."""
+        squares = solution.residual**2 / np.where(self._squares > 0, self._squares, 1)
+        return inflation(squares, np.count_nonzero(squares))
 
     def solve(self, modes: Modes, feedthrough: bool) -> LinearSolution:
         """Fit C, and D if `feedthrough`."""

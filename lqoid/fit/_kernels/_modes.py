@@ -144,6 +144,18 @@ def _exp(exponents: np.ndarray) -> np.ndarray:
     return np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > _UNDERFLOW)
 
 
+def lone_share(
+    domain: Domain, points: np.ndarray, weights: np.ndarray, poles: np.ndarray
+) -> np.ndarray:
+    """Return the share of each pole's weighted energy that a single point holds.
+
+    The sample at time 0 is exempt: without it, nothing would bound how a response begins.
+    """
+    if domain == "time" and points[0] == 0:
+        return np.zeros(len(poles))
+    return energy_shares(domain, points, weights, poles).max(axis=0)
+
+
 def energy_shares(
     domain: Domain, points: np.ndarray, weights: np.ndarray, poles: np.ndarray
 ) -> np.ndarray:
@@ -155,5 +167,3 @@ def energy_shares(
         energy = 1 / (poles.real**2 + (x - poles.imag) ** 2)
     energy *= weights[:, None] ** 2
     return energy / energy.sum(axis=0)
-
-

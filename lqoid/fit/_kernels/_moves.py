@@ -74,7 +74,7 @@ def worth(fit: Fit) -> np.ndarray:
     """
     modes = fit.modes
     gains = [
-        term.losses(modes, solution) * (1 - term.shares(modes.poles).max(axis=0))
+        term.losses(modes, solution) * (1 - term.lone_share(modes.poles))
         for term, solution in fit.parts
     ]
     return evidence(fit, np.array(gains), fit.problem.region.prices(modes.poles), modes.sizes)
@@ -103,9 +103,9 @@ def without_weak_modes(fit: Fit) -> Fit:
 def _without_lone_samples(fit: Fit, suspects: np.ndarray) -> Fit:
     """Leave out the samples that weak modes were there for, before these spoil the other modes."""
     response = fit.problem.response
-    if response is None or not len(suspects):
+    if response is None or response.domain == "time" or not len(suspects):
         return fit
-    lone = suspects[fit.problem.terms[0].shares(fit.modes.poles[suspects]).max(axis=0) > 0.5]
+    lone = suspects[fit.problem.terms[0].lone_share(fit.modes.poles[suspects]) > 0.5]
     if not len(lone):
         return fit
     coefficients = fit.solutions[0].coefficients
@@ -121,7 +121,7 @@ def propose(
     poles = poles[poles.imag == 0] if real_only else poles
     forms = sum(term.promise(fit.modes, solution, poles) for term, solution in fit.parts)
     gains, directions = (x[..., -1] for x in np.linalg.eigh(forms))
-    gains = gains * (1 - fit.problem.terms[-1].shares(poles).max(axis=0)) - region.prices(poles)
+    gains = gains * (1 - fit.problem.terms[-1].lone_share(poles)) - region.prices(poles)
     chosen: list[int] = []
     for best in np.argsort(-gains):
         if len(chosen) == count or gains[best] <= max(least_gain, _COMPARABLE * gains.max()):

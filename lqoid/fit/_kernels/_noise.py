@@ -89,10 +89,11 @@ def rough_share(residual: np.ndarray, good: np.ndarray) -> np.ndarray:
     """
     if len(residual) < _WINDOW_LINES:
         return np.ones((1, 1, 1))
+    window = np.ones(_WINDOW_LINES * (1 if np.iscomplexobj(residual) else 2) - 1)
     whole = good[:-2] & good[1:-1] & good[2:]
     # The second difference of white noise has six times its variance.
     rough, total = (
-        ndimage.correlate1d(np.abs(x) ** 2 * whole, np.ones(_WINDOW_LINES - 1), axis=0)
+        ndimage.correlate1d(np.abs(x) ** 2 * whole, window, axis=0)
         for x in (np.diff(residual, 2, axis=0) / 6**0.5, residual[1:-1])
     )
     share = np.divide(rough, _SMOOTH * total, out=np.ones(total.shape), where=total > 0)

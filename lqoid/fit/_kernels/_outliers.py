@@ -15,6 +15,8 @@ _ISOLATED = 4.0
 # Before there is a model, a jump is held against the response's own steps, with a wider margin:
 # against the largest of so many on each side.
 _JUMP, _CALM = 8.0, 3
+# A response has begun once it reaches this share of its usual peaks.
+_ONSET = 0.1
 # Local medians are of blocks of this many samples, and the largest of three neighbours counts.
 _BLOCK = 16
 
@@ -37,6 +39,13 @@ def suspects(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
         usual = np.vstack([*around, np.abs(after - before)]).max(axis=0)
         jump = np.minimum(np.abs(y[run, channel] - before), np.abs(y[run, channel] - after))
         found = (jump.min(axis=0) > _JUMP * usual) & (run[-1] < pad + len(values))
+        # Noise has calm stretches too, so the steps further off have their say.
+        wide = np.clip(
+            first[found] + np.arange(-_BLOCK // 2, _BLOCK // 2)[:, None], pad, len(y) - pad - 2
+        )
+        found[found] = (
+            jump.min(axis=0)[found] > _JUMP * _local_median(steps[wide, channel[found]])[0]
+        )
         marked.reshape(len(values), -1)[run[:, found] - pad, channel[found]] = True
     return marked
 
@@ -64,6 +73,16 @@ def outliers(
         found = padded[run + 1, channel].min(axis=0) > _ISOLATED * beside
         marked.reshape(len(far), -1)[run[:, found], channel[found]] = True
     return marked & far
+
+
+def after_onset(values: np.ndarray) -> np.ndarray:
+    """Mark the samples of a time response that may count as bad: those after it has begun.
+
+    A dead time and a sudden onset are isolated too, and a model without them starts anywhere.
+    """
+    sizes = np.abs(values).reshape(len(values), -1)
+    onsets = np.argmax(sizes > _ONSET * np.quantile(sizes, 0.95, axis=0), axis=0)
+    return (np.arange(len(values))[:, None] > onsets).reshape(values.shape)
 
 
 def _local_median(values: np.ndarray) -> np.ndarray:

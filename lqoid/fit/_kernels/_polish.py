@@ -44,7 +44,9 @@ def polish(
         return goal > 0 and trusted.error(fit.system()) <= goal
 
     modes = [problem.modes_of(start.A, start.B, start.C) for start in starts]
-    best = best_of_order([problem.solve(m, known is None) for m in modes], r, rng, is_done if goal else None)
+    best = best_of_order(
+        [problem.solve(m, known is None) for m in modes], r, rng, is_done if goal else None
+    )
     if is_done(best):
         return best.system()
     return tamed(best).with_problem(detail="exact").system()

@@ -11,7 +11,7 @@ import numpy as np
 from lqoid.fit._kernels._bins import Bins
 from lqoid.fit._kernels._linear import LinearTerm
 from lqoid.fit._kernels._modes import Modes
-from lqoid.fit._kernels._outliers import outliers
+from lqoid.fit._kernels._outliers import after_onset, outliers
 from lqoid.fit._kernels._quadratic import QuadraticTerm
 from lqoid.fit._kernels._region import PoleRegion
 from lqoid.fit._kernels._response import Detail, Response
@@ -197,7 +197,10 @@ class Fit:
         root = 1.0 if block.precision is None else np.sqrt(block.precision)
         errors, sizes = (np.abs(x) * root for x in (block.values - fitted, fitted))
         errors, seen, sizes = (x.swapaxes(0, 1) for x in (errors, block.seen, sizes))
-        bad = outliers(errors, seen, problem.floor * sizes.max(), sizes).swapaxes(0, 1)
+        bad = outliers(errors, seen, problem.floor * sizes.max(), sizes)
+        if problem.observations.domain == "time":
+            bad &= after_onset(block.values.swapaxes(0, 1))
+        bad = bad.swapaxes(0, 1)
         if np.array_equal(bad, problem.bad_in_table):
             return self
         tables = _tables(problem.observations, block.without(bad))

@@ -11,15 +11,16 @@ import numpy as np
 from scipy import linalg
 
 from lqoid.fit._kernels._curvature import Curvature
-from lqoid.fit._kernels._modes import Modes, energy_shares, responses
+from lqoid.fit._kernels._modes import Modes, lone_share, responses
 from lqoid.fit._kernels._noise import inflation, variance_shape
 from lqoid.quadbt import thin_qr
 from lqoid.samples import Block, Domain, axis_weights
 
 # Bounds the coefficients of modes that have come too close to tell apart.
 _RIDGE = 1e-9
-# Up to this order, the n^2 normal equations of a table with gaps are cheap to factor.
-_DIRECT_STATES = 20
+# Up to this order, the n^2 normal equations of a table with gaps are cheap to factor. With more
+# than this share present, they are so near the identity that there is no need.
+_DIRECT_STATES, _FULL = 20, 0.999
 # Conjugate gradients stop when a step would gain less than this share of the cost.
 _CONVERGED = 1e-6
 # A cost that is a difference of energies has lost its digits below this share of them.
@@ -136,11 +137,11 @@ class QuadraticTerm:
         in_h2 = self.values * roots[0][:, None] * roots[1]
         self.h2_energy = parts * float(np.vdot(in_h2, self._trusted(in_h2)))
 
-    def shares(self, poles: np.ndarray) -> np.ndarray:
-        """Return how each pole's weighted energy is shared among the columns."""
+    def lone_share(self, poles: np.ndarray) -> np.ndarray:
+        """Return the share of each pole's weighted energy that a single column holds."""
         axis = self.axes[1]
         weights = axis.weights.reshape(self._parts, len(axis.points), -1).mean(axis=(0, 2))
-        return energy_shares(axis.domain, axis.points, weights, poles)
+        return lone_share(axis.domain, axis.points, weights, poles)
 
     def scaled(self, factor: float) -> "QuadraticTerm":
         """Return the term with its weights multiplied by `factor`."""
@@ -246,7 +247,10 @@ class QuadraticTerm:
     def _solve_iteratively(self, Q1: np.ndarray, Q2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         core = direction = np.zeros((Q1.shape[1], Q2.shape[1]))
         residual, previous = self.weighted.copy(), np.inf
-        factor = self._normal_factor(Q1, Q2) if len(core) <= _DIRECT_STATES else None
+        is_direct = (
+            len(core) <= _DIRECT_STATES and self.n_values < _FULL * self.share * residual.size
+        )
+        factor = self._normal_factor(Q1, Q2) if is_direct else None
         for _ in range(60 if factor is None else 6):
             trusted = self._trusted(residual)
             gradient = Q1.T @ trusted @ Q2

@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from lqoid.fit._kernels._bins import Bins
 from lqoid.fit._kernels._linear import LinearTerm
 from lqoid.fit._kernels._modes import Modes, energy_shares, responses
 from lqoid.fit._kernels._noise import inflation, noise_variances, rough_share
-from lqoid.fit._kernels._outliers import FAR_OUT, outliers
+from lqoid.fit._kernels._outliers import FAR_OUT, after_onset, outliers
 from lqoid.samples import Block, Domain, trapezoid_weights
 
 # How finely the samples are weighted: for a search, for its last steps, or exactly.
@@ -19,7 +20,10 @@ Detail = Literal["search", "finish", "exact"]
 # Up to so many channels have a profile of weights each, which costs a pass over the lines.
 _MOST_PROFILES = {"search": 4, "finish": 16}
 # A channel is misfitted if more than this share of its residual is smooth.
-_MISFIT = 0.25
+_MISFIT = 0.4
+# In time, the size of a response is its mean over so many samples, which bridges its zeros. No
+# recording resolves a decay by more than the second number.
+_ENVELOPE, _DYNAMIC_RANGE = 9, 1e4
 # A line shows its noise while the modes leave it this share of its freedom.
 _LEAST_FREEDOM = 0.25
 
@@ -57,7 +61,9 @@ class Response:
         own = seen if block.sample_weights is None else block.sample_weights[0, :, :, 0]
         norm = own * (block.row_weights * block.column_weights)[:, None, None]
         mended = bridged(block.columns, values, seen & ~bad)
-        return cls(domain, block.columns, values, precision, block.has_std, norm, norm**0.5, bad, mended)
+        return cls(
+            domain, block.columns, values, precision, block.has_std, norm, norm**0.5, bad, mended
+        )
 
     @property
     def parts(self) -> int:
@@ -122,6 +128,8 @@ class Response:
         fitted, seen = self.fitted(modes, coefficients, self.points), self.precision > 0
         residual, rounding = self.values - fitted, floor * np.abs(fitted).max(axis=(0, 2))[:, None]
         bad = outliers(np.abs(residual) * self.weights, seen, rounding * self.weights)
+        if self.domain == "time":
+            bad &= after_onset(self.values)
         good = seen & ~bad
         # Each mode has used up some of the residual, on the lines where it lives.
         profile = np.sqrt(np.mean(self.weights**2 / np.mean(self.weights**2 + 1e-300, 0), (1, 2)))
@@ -134,7 +142,8 @@ class Response:
         rough, squares = rough_share(residual * self.weights, good), np.abs(residual) ** 2 / freedom
         least = floor**2 * np.mean(np.abs(self.mended) ** 2, axis=(0, 2))[:, None]
         noise = (rough * squares + least) * self.precision
-        power = None if self.has_std else np.abs(fitted) ** 2
+        mended = np.where(bad, fitted, self.values)
+        power = None if self.has_std else self._power(fitted, mended)
         variances = noise_variances(noise, power, telling, self.parts)
         # What is smooth is still to be modelled, and counts as the user's norm would have it.
         smooth, total = (np.sum(x * squares * self.norm * good, axis=0) for x in (1 - rough, 1))
@@ -147,20 +156,36 @@ class Response:
             self,
             weights=np.sqrt(precision),
             bad=bad,
-            mended=np.where(bad, fitted, self.values),
+            mended=mended,
             # A squared modulus has a kurtosis of 2, where a real square has 3.
-            inflation=inflation(standard, len(standard) * (1.5 if self.parts == 2 else 1), np.broadcast_to(rough, good.shape)[good]),
+            inflation=inflation(
+                standard,
+                len(standard) * (1.5 if self.parts == 2 else 1),
+                np.broadcast_to(rough, good.shape)[good],
+            ),
         )
 
-    def without_lone_peaks(self, modes: Modes, coefficients: np.ndarray, lone: np.ndarray) -> "Response":
-        """Count as bad the samples that the `lone` modes of a fit alone were there for."""
+    def _power(self, fitted: np.ndarray, mended: np.ndarray) -> np.ndarray:
+        """Return what a relative noise goes by. Where a fit is wrongly near zero, that is not it."""
+        power, measured = np.abs(fitted) ** 2, np.abs(mended) ** 2
+        if self.domain == "frequency":
+            return np.maximum(
+                power, ndimage.minimum_filter1d(measured, 3, axis=0, mode="nearest") / 2
+            )
+        envelope = ndimage.correlate1d(power + measured, np.ones(_ENVELOPE), axis=0)
+        return envelope + _DYNAMIC_RANGE**-2 * envelope.max(axis=0)
+
+    def without_lone_peaks(
+        self, modes: Modes, coefficients: np.ndarray, lone: np.ndarray
+    ) -> "Response":
+        """Count as bad the lines of a frequency response that its `lone` modes were there for."""
         c, bad, mended = modes.combine(coefficients), self.bad.copy(), self.mended.copy()
         profile = np.sqrt(np.mean(self.weights**2, axis=(1, 2)))
         lines = energy_shares(self.domain, self.points, profile, modes.poles[lone]).argmax(axis=0)
         for mode, line in zip(lone, lines, strict=True):
             u = responses(self.domain, self.points[[line]], modes.poles[[mode]])
             own = np.real(u[:, :, None] * np.outer(c[mode], modes.directions[mode]))
-            own = own[0] + 1j * own[1] if self.parts == 2 else own[0]
+            own = own[0] + 1j * own[1]
             bad[line] |= (marks := np.abs(own) * self.weights[line] > FAR_OUT)
             mended[line] -= own * marks
         return replace(self, bad=bad, mended=mended)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lqoid.fit._kernels._bins import Bins, find_bins
-from lqoid.fit._kernels._outliers import suspects
+from lqoid.fit._kernels._outliers import after_onset, suspects
 from lqoid.fit._kernels._response import bridged
 from lqoid.samples import Block, Kernel, KernelSamples, Observations, Table, locate
 
@@ -65,6 +65,8 @@ def _suspects(block: Block, parts: int) -> np.ndarray:
     marks = [
         suspects(v.swapaxes(0, 1), s.swapaxes(0, 1)) for v, s in zip(values, seen, strict=True)
     ]
+    if parts == 1:
+        marks[0] &= after_onset(block.values.swapaxes(0, 1))
     return np.concatenate(marks).swapaxes(0, 1)
 
 

@@ -38,8 +38,14 @@ _CROWDED = 0.05
 _FIRST_NOISE = 1e-6
 # A round adds up to this many modes, or this share of those present.
 _ROUND, _ROUND_SHARE = 10, 0.25
+# A residual is smooth if this many lines count as one; white noise hardly gets there.
+_SMOOTH = 1.5
+# So many near-double poles are tried in their other form.
+_RECASTINGS = 6
 # A relative uncertainty that calls for another search, from a smaller start.
 _TANGLED = 0.2
+# Of the searches whose residual is within this factor of the least, the surest wins.
+_AS_GOOD = 1.25
 # A step in the Hankel values by this factor marks states that only cancel each other.
 _GAP = 100
 # A model whose H2 norm is this many times that under the prior hides energy from the samples.
@@ -77,8 +83,7 @@ def fit_reference(
 
     def search(start: Fit) -> Reference:
         moves, seen_as = _Moves(rng), observations
-        fit, _ = grow(moves, _settled(start.reweighted()), max_states, patience=2, wanted=wanted)
-        fit = prune(moves, fit)
+        fit = _of_best_order(_settled(start.reweighted()), moves, max_states, wanted)
         if may_leave_h2 and (band_share(fit) < SAMPLED_SHARE or uncertainty(fit, rng) > POOR):
             # The samples decay, but not so far as to tell the H2 norm.
             seen_as = observations.weighted("uniform")
@@ -101,9 +106,15 @@ def fit_reference(
     for start in ladder.starts():
         found.append(last := search(_uncrowded(start, ladder, rng)))
         is_cheap = last.system.n_states <= 2 * SMALL_MODEL
-        if (last.uncertainty or 0) < _TANGLED or not is_cheap or last.weighting != observations.weighting:
+        if (
+            (last.uncertainty or 0) < _TANGLED
+            or not is_cheap
+            or last.weighting != observations.weighting
+        ):
             break
-    best = min(found, key=lambda option: option.residual + (option.uncertainty or 0) / 10)
+    least = min(option.residual for option in found)
+    rivals = [option for option in found if option.residual <= _AS_GOOD * least]
+    best = min(rivals, key=lambda option: option.uncertainty or 0)
     if ladder.refutes(best.residual):  # the weights took some of the response for noise
         even = search(ladder.best.with_problem(is_even=True))
         return min(best, even, key=lambda option: option.residual)
@@ -116,7 +127,11 @@ def _uncrowded(start: Fit, ladder: Ladder, rng: np.random.Generator) -> Fit:
     Where the noise is very uneven, a large model fits its loudest part, and so hides it.
     """
     limit, count = min(start.order // 2, 2 * SMALL_MODEL), start.problem.n_values
-    if limit < 2 or freedom(start) < _CROWDED * count or ladder.refutes(ladder.error(ladder.below(limit))):
+    if (
+        limit < 2
+        or freedom(start) < _CROWDED * count
+        or ladder.refutes(ladder.error(ladder.below(limit)))
+    ):
         return start
     small, _ = grow(_Moves(rng), _settled(ladder.rungs[0].reweighted()), limit, patience=1)
     gain = np.log(small.misfit / max(start.under(small.problem).misfit, np.finfo(float).tiny))
@@ -134,15 +149,22 @@ class _Moves:
     def larger(self, fit: Fit, room: int) -> Fit | None:
         count = max(min(_ROUND, 1 + len(fit.modes)), int(_ROUND_SHARE * len(fit.modes)))
         # A mode promises less than it gains once the others have moved, so the bar starts low.
-        bar, is_small = float(chance(fit, 2 * sum(fit.problem.known.shape))), fit.order <= SMALL_MODEL
-        plans = [(min(count, room // 2), bar / 2, False)]
-        plans += [(1, 0, False), (1, 0, True)] if is_small else [(1, bar / 2, True)] * (room == 1)
+        bar, response = float(chance(fit, 2 * sum(fit.problem.known.shape))), fit.problem.response
+        bar *= min(fit.misfit / fit.problem.n_values, 1)
+        plans = [(max(min(count, room // 2), 1), bar / 2, room == 1)]
+        if response is not None and fit.order <= SMALL_MODEL:
+            # A smooth residual calls for a mode, even if the others all but span it now.
+            is_smooth = response.redundancy(fit.modes, fit.solutions[0].coefficients) > _SMOOTH
+            plans += [(1, 0, room == 1), (1, 0, True)] * is_smooth
         for count, least_gain, real_only in plans:
-            if room < 2 - real_only:
-                continue
             more = propose(fit, count, least_gain, self.rng, real_only=real_only)
             if len(more):
-                grown = improved(fit.at(fit.modes + more), 6, gain=bar / 5, ratio=2 * ROUGHLY)
+                grown = fit.at(fit.modes + more)
+                grown = (
+                    improved(grown, 6, gain=bar / 5, ratio=2 * ROUGHLY)
+                    if least_gain
+                    else improved(grown, 20)
+                )
                 if grown.cost < fit.cost - bar / 2:
                     grown = without_weak_modes(grown.reweighted())
                     if self.needs(grown, fit):
@@ -152,20 +174,24 @@ class _Moves:
 
     def smaller(self, fit: Fit) -> Iterator[Fit]:
         """List the changes that pay only once the other poles have moved."""
-        is_tangled = _is_tangled(fit)
-        if fit.order > SMALL_MODEL and not is_tangled:
-            return
-        n, everything = fit.order, np.arange(len(fit.modes))
-        options = _truncations(fit, {n // 2, 3 * n // 4, n - 2} if is_tangled else {n - 2})
-        weakest = np.argsort(worth(fit))[: min(2, len(fit.modes) - 1)]
-        options += [fit.modes[everything != mode] for mode in weakest] + recastings(fit.modes)[:6]
+        n, everything, options = fit.order, np.arange(len(fit.modes)), []
+        is_tangled = n <= 2 * SMALL_MODEL and _is_tangled(fit)
+        if is_tangled or SMALL_MODEL < n <= 2 * SMALL_MODEL:
+            options += _truncations(fit, {n // 2, 3 * n // 4})
+        if is_tangled or n <= SMALL_MODEL:
+            weakest = np.argsort(worth(fit))[: min(2, len(fit.modes) - 1)]
+            options += _truncations(fit, {n - 2})
+            options += [fit.modes[everything != mode] for mode in weakest]
+            options += recastings(fit.modes)[:_RECASTINGS]
         yield from (_tried(fit, modes) for modes in options)
 
     def needs(self, larger: Fit, smaller: Fit) -> bool:
         added, other = larger.order - smaller.order, smaller.under(larger.problem)
         if added == 0 and larger.problem is smaller.problem:  # a recasting must be a gain
             return other.cost - larger.cost > -1
-        gains = np.array([[a.cost - b.cost] for a, b in zip(other.solutions, larger.solutions, strict=True)])
+        gains = np.array(
+            [[a.cost - b.cost] for a, b in zip(other.solutions, larger.solutions, strict=True)]
+        )
         price = other.cost - larger.cost - gains.sum()
         count = max(added / 2, 1)
         return bool(evidence(larger, gains / count, -price / count, np.clip(added, 1, 2))[0] > 1)
@@ -175,6 +201,16 @@ class _Moves:
 
     def adopted(self, fit: Fit) -> Fit:
         return _settled(fit)
+
+
+def _of_best_order(fit: Fit, moves: _Moves, max_states: int, wanted: int) -> Fit:
+    """Grow and prune; once more if pruning has cleared away modes that stood in the way."""
+    grown, _ = grow(moves, fit, max_states, patience=2, wanted=wanted)
+    if (fit := prune(moves, grown)) is grown:
+        return fit
+    fit = fit.reweighted()
+    grown, _ = grow(moves, fit, max_states, patience=2, wanted=wanted)
+    return fit if grown is fit else prune(moves, grown)
 
 
 def _tried(fit: Fit, modes: Modes) -> Fit:
@@ -220,7 +256,7 @@ def _truncations(fit: Fit, orders: set[int] | None) -> list[Modes]:
 def _finished(fit: Fit, moves: _Moves, max_states: int) -> Fit:
     """Decide on D and the bad samples, and converge on the samples as they are."""
     if (rescreened := fit.without_bad_table_samples()) is not fit:
-        fit = prune(moves, grow(moves, _settled(rescreened), max_states, patience=1)[0])
+        fit = _of_best_order(_settled(rescreened), moves, max_states, 0)
     fit = _with_doubted_peaks(fit)
     if fit.feedthrough:
         fit = _decide_feedthrough(fit)
@@ -253,7 +289,9 @@ def _with_doubted_peaks(fit: Fit) -> Fit:
     mended = np.where(doubted, response.values, response.mended)
     trusting = replace(response, bad=response.bad & ~doubted, mended=mended)
     trial = converged(fit.with_problem(response=trusting))
-    allowed = fit.cost + response.inflation * chance(fit, response.parts * np.count_nonzero(doubted))
+    allowed = fit.cost + response.inflation * chance(
+        fit, response.parts * np.count_nonzero(doubted)
+    )
     return trial if trial.cost < allowed else fit
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from lqoid._progress import progress
 from lqoid.fit._doubts import POOR
+from lqoid.fit._kernels._linear import LinearTerm
 from lqoid.fit._kernels._local import SMALL_MODEL
 from lqoid.fit._kernels._moves import freedom
 from lqoid.fit._kernels._problem import Fit, Problem
@@ -16,8 +17,9 @@ from lqoid.quadbt import Decomposition
 _MOST_FREEDOM = 0.6
 # The orders that are tried grow by this factor.
 _GROWTH = 1.4
-# A poor fit's residual is no noise if a model with freedom to spare leaves this many times less.
-_REFUTED = 3.0
+# A residual is no noise if a model leaves this many times less: with parameters for under the
+# second share of the samples that hold its own, or else where the residual is large.
+_REFUTED, _FAIR = 3.0, 0.2
 
 
 def capacity(problem: Problem) -> int:
@@ -68,7 +70,13 @@ class Ladder:
 
     def refutes(self, error: float) -> bool:
         """Tell whether the best rung shows that this relative error is more than noise."""
-        return error > max(2 * POOR, _REFUTED * self.error(self.best))
+        best, (term, solution) = self.best, self.best.parts[0]
+        used = freedom(best) / best.problem.n_values
+        # Where a few samples hold most of the noise, a few parameters can take it all away.
+        is_fair = isinstance(term, LinearTerm) and used * term.concentration(solution) < _FAIR
+        return error > max(
+            0 if is_fair and not best.problem.tables else 2 * POOR, _REFUTED * self.error(best)
+        )
 
     @staticmethod
     def error(fit: Fit) -> float:
