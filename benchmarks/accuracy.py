@@ -1,13 +1,11 @@
-"""Accuracy on published models and measured spectra, beside balanced truncation and vector fitting.
+"""Accuracy on published models, beside balanced truncation, and on a measured resonance.
 
 Usage: python benchmarks/accuracy.py [CASE ...]
 """
 
-import warnings
 from functools import partial
 
 import numpy as np
-import skrf
 from _common import outside_file, run_cases, space_station, timed
 
 import lqoid
@@ -83,26 +81,7 @@ def noise():
             )
 
 
-def measured():
-    for name, counts in (
-        ("ring_slot_measured.s1p", (3, 4, 6, 8)),
-        ("190ghz_tx_measured.S2P", (5, 8, 11, 15)),
-    ):
-        network, data = skrf.Network(str(outside_file(name))), lqoid.read_data(outside_file(name))
-        ports, test = range(network.nports), network[1::2]
-        for count in counts:
-            peer = skrf.vectorFitting.VectorFitting(network[::2])
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                peer.vector_fit(n_poles_real=count % 2, n_poles_cmplx=count // 2)
-            theirs = np.array(
-                [[peer.get_model_response(i, j, test.f) for j in ports] for i in ports]
-            )
-            model = QuadBTEstimator(r=count * len(ports)).fit(data.isel(omega=slice(0, None, 2)))
-            responses = (model.rom_.H1(2j * np.pi * test.f), np.moveaxis(theirs, 2, 0))
-            errors = [np.linalg.norm(x - test.s) / np.linalg.norm(test.s) for x in responses]
-            print(f"{name}, {model.r_} states, stable {model.rom_.is_stable}:", end=" ")
-            print("{:.5f}, vector fitting {:.5f}".format(*errors))
+def vibration():
     data = lqoid.read_data(outside_file("vibration_case1.mat"))
     omega, model = data["omega"].values, QuadBTEstimator(r=2).fit(data)
     peaks = [
@@ -113,4 +92,4 @@ def measured():
 
 
 if __name__ == "__main__":
-    run_cases(paper, few_nodes, published_models, noise, measured)
+    run_cases(paper, few_nodes, published_models, noise, vibration)

@@ -1,4 +1,4 @@
-"""The way between a user's dataset and the engine: what is fitted, in which units, and scored how."""
+"""Between a user's dataset and the engine: what is fitted, in which units, and scored how."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,10 +50,9 @@ class Fitting:
             if len(result.bad_samples):
                 points = np.unique(result.bad_samples["point"])
                 shown = ", ".join(f"{point:.6g}" for point in points[:_SHOWN_POINTS])
-                lines.append(
-                    f"bad samples left out as outliers: {len(result.bad_samples)}, at {shown}"
-                    f"{', ...' * (len(points) > _SHOWN_POINTS)} {'s' if domain == 'time' else 'rad/s'}"
-                )
+                shown += ", ..." * (len(points) > _SHOWN_POINTS)
+                count, unit = len(result.bad_samples), "s" if domain == "time" else "rad/s"
+                lines.append(f"bad samples left out as outliers: {count}, at {shown} {unit}")
         return f"{len(quadrature.p)} and {len(quadrature.q)} nodes", lines
 
     def _unscaled(self, system: LQOSystem) -> LQOSystem:

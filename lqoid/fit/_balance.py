@@ -31,6 +31,7 @@ class Reference:
     bad : for each block of the samples, those that were left out; empty if none were sought.
     is_complete : whether the samples show no further mode.
     weighting : the norm of those errors, if the fit had a say in it.
+    may_merge : whether the bins of the lines proved to keep its response.
     """
 
     system: LQOSystem
@@ -41,6 +42,7 @@ class Reference:
     bad: tuple[np.ndarray, ...] = ()
     is_complete: bool = True
     weighting: Weighting | None = None
+    may_merge: bool = False
 
 
 def balanced(system: LQOSystem, floor: float = 0.0) -> tuple[LQOSystem, np.ndarray]:

@@ -36,8 +36,9 @@ def truncation_error(
     shares = reference.hankel_singular_values * np.sum(reference.system.B**2, axis=1)
     may_matter = shares[system.n_states :].sum() > (POOR / 10) ** 2 * shares.sum()
     if observations.weighting == "h2" and may_matter and (reference.uncertainty or 0) < POOR:
-        size = reference.system.h2_norm()
-        excess = max(excess, (reference.system - system).h2_norm() / size if size else 0)
+        size, difference = reference.system.h2_norm(), reference.system - system
+        share = sampled_share(difference, observations) if observations.is_response else 1.0
+        excess = max(excess, difference.h2_norm() * abs(share) ** 0.5 / size if size else 0)
     return excess
 
 

@@ -26,6 +26,9 @@ NOISY = 1e-3
 _MANY_STATES = 41
 # Beyond this share of the values, the plain model's parameters fit the noise to a telling degree.
 _OVERFITTING = 0.1
+# A reference is reduced in the H2 norm alone while the samples hold this share of it. A measured
+# response has stand-ins for all that lies beyond its band; h2 and time kernels extrapolate well.
+_WHOLE_BAND, _WHOLE_KERNELS = 0.95, 0.5
 # A model that scores better, but has this many times the error in a typical channel, is worse.
 _SACRIFICE = 2.0
 
@@ -100,8 +103,8 @@ class Reducer:
             max_states=MAX_ORDER if r is None else min(max(2 * r + 10, 40), max(MAX_ORDER, r)),
             wanted=r or 0,
             may_leave_h2=self.settings.weighting is None
-            and (observations.weighting, observations.domain) == ("h2", "frequency")
-            and observations.is_linear,
+            and observations.weighting == "h2"
+            and observations.is_response,
             rng=self.settings.rng(),
         )
         rival = self.reference
@@ -141,7 +144,7 @@ class Reducer:
             observations,
             system,
             noise if reference else outcome.residual,
-            reference and reference.uncertainty,
+            reference.uncertainty if reference else None,
             step,
         )
         truncation = 0.0
@@ -212,7 +215,9 @@ class Reducer:
         elif reference.uncertainty is None and refine == "lsq":
             outcome = self._polished(outcome, starts, order)
         elif not is_whole and self._is_unsure(reference, outcome):
-            outcome = self._polished(outcome, starts[:1], order)
+            outcome = self._polished(
+                outcome, [reference.system] * self.observations.is_response + starts[:1], order
+            )
         return self._not_behind(plain, outcome, starts, r) if plain and is_rival else outcome
 
     def _not_behind(
@@ -244,7 +249,7 @@ class Reducer:
             known = starts[0].D
         assert self.reference is not None
         bad = self.reference.bad or tuple(np.zeros_like(b.seen) for b in observations.blocks)
-        bins = self.screening.bins if self.reference.uncertainty is not None else None
+        bins = self.screening.bins if self.reference.may_merge else None
         system = polish(
             observations,
             Screening(bad, bins),
@@ -264,7 +269,9 @@ class Reducer:
         if reference.uncertainty is None or outcome.residual < 1.5 * reference.residual:
             return False  # what is left is mostly noise
         share = sampled_share(reference.system, self.observations)
-        return reference.uncertainty > POOR or share < 0.5
+        return reference.uncertainty > POOR or share < (
+            _WHOLE_BAND if self.observations.is_response else _WHOLE_KERNELS
+        )
 
     def _is_credible(self) -> bool:
         """Tell whether a recovered model fits well, and not by having a state for every sample."""

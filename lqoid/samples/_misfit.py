@@ -60,7 +60,7 @@ class Observations:
     @property
     def n_values(self) -> int:
         """How many real numbers were observed."""
-        return self.parts * sum(np.count_nonzero(block.seen) for block in self.blocks)
+        return self.parts * sum(int(np.count_nonzero(block.seen)) for block in self.blocks)
 
     @property
     def parts(self) -> int:
@@ -71,6 +71,11 @@ class Observations:
     def is_linear(self) -> bool:
         """Whether there is no `h2`."""
         return self.blocks[-1].order == 1
+
+    @property
+    def is_response(self) -> bool:
+        """Whether these are a linear frequency response, which holds line by line."""
+        return self.is_linear and self.domain == "frequency"
 
     def weighted(self, weighting: Weighting) -> "Observations":
         """Return the samples with the weights of another norm."""

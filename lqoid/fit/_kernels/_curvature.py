@@ -42,7 +42,7 @@ class Curvature:
 
 
 def weighted_by(gram: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """Turn real Gram matrices of columns (..., 2k, 2k) into those of the changes, for c (k, any)."""
+    """Turn Gram matrices of columns (..., 2k, 2k) into those of the changes, for c (k, any)."""
     rows = gram.view(complex)
     turned = 1j * rows[..., 1::2, :]
     hermitian, symmetric = rows[..., ::2, :] - turned, rows[..., ::2, :] + turned

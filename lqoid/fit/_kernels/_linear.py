@@ -108,7 +108,7 @@ class LinearTerm:
     def concentration(self, solution: LinearSolution) -> float:
         """Return how many times fewer samples hold the misfit than even noise would take."""
         squares = solution.residual**2 / np.where(self._squares > 0, self._squares, 1)
-        return inflation(squares, np.count_nonzero(squares))
+        return inflation(squares, int(np.count_nonzero(squares)))
 
     def solve(self, modes: Modes, feedthrough: bool) -> LinearSolution:
         """Fit C, and D if `feedthrough`."""
@@ -198,7 +198,7 @@ class LinearTerm:
             sizes += np.tile(squares, self._parts) @ new**2
             for total, weights in zip(cross, squares, strict=True):
                 total += new.T @ _rows(plain[:, lines] * weights[:, None])
-        pulls = (pulls[::2] + 1j * pulls[1::2]).reshape(k, -1, m)
+        reaches = (pulls[::2] + 1j * pulls[1::2]).reshape(k, -1, m)
         forms = np.zeros((k, m, m), complex)
         for group, factor in zip(self._groups, solution.factors, strict=True):
             states = _as_states(cross[group.profiles], modes).reshape(m * 2 * k, -1)
@@ -206,7 +206,7 @@ class LinearTerm:
             left = group.scales @ sizes[group.profiles] - group.scales**2 @ spanned
             left = np.maximum(left[::2] + left[1::2], 0) / m
             left += n_states / (self._tame_gain * group.size * poles.real) ** 2
-            reach = pulls[:, group.outputs] / np.sqrt(group.gains)[:, None]
+            reach = reaches[:, group.outputs] / np.sqrt(group.gains)[:, None]
             forms += reach.conj().swapaxes(1, 2) @ reach * (n_states / left)[:, None, None]
         return forms
 

@@ -101,7 +101,7 @@ def rough_share(residual: np.ndarray, good: np.ndarray) -> np.ndarray:
 
 
 def inflation(squares: np.ndarray, count: float, rough: np.ndarray | float = 1.0) -> float:
-    """Return how much more than even, Gaussian noise the `rough` share of these can feign a mode by."""
+    """Return how much more than even, Gaussian noise their `rough` share can feign a mode by."""
     shares = rough * squares / (squares.sum() or 1.0)
     return float(np.clip(count * np.vdot(shares, shares) / 3, 1, _MOST_INFLATION))
 

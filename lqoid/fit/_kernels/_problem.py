@@ -173,18 +173,19 @@ class Fit:
 
     def reweighted(self) -> Fit:
         """Weight by the noise that this fit leaves, without the bad samples of `h1`."""
-        problem, response = self.problem, self.problem.response
+        problem, response, bins = self.problem, self.problem.response, self.problem.bins
         if problem.is_even:
             return self.normalized()
         if response is not None:
             coefficients = self.solutions[0].coefficients
             response = response.reweighted(self.modes, coefficients, problem.floor)
+            bins = bins if bins and response.suits(bins, self.modes, coefficients) else None
         solutions = self.solutions[response is not None :]
         tables = (
             table.reweighted(solution, problem.floor)
             for table, solution in zip(problem.tables, solutions, strict=True)
         )
-        return self.with_problem(response=response, tables=tuple(tables))
+        return self.with_problem(response=response, tables=tuple(tables), bins=bins)
 
     def without_bad_table_samples(self) -> Fit:
         """Decide anew which samples of `h2` are bad."""

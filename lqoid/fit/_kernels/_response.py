@@ -24,6 +24,8 @@ _MISFIT = 0.4
 # In time, the size of a response is its mean over so many samples, which bridges its zeros. No
 # recording resolves a decay by more than the second number.
 _ENVELOPE, _DYNAMIC_RANGE = 9, 1e4
+# Merging may add this share to the variance of the noise.
+_MOST_BIAS = 0.2
 # A line shows its noise while the modes leave it this share of its freedom.
 _LEAST_FREEDOM = 0.25
 
@@ -113,6 +115,14 @@ class Response:
             rows[0] += coefficients[modes.n_states :].T
         return rows[0] + 1j * rows[1] if self.parts == 2 else rows[0]
 
+    def suits(self, bins: Bins, modes: Modes, coefficients: np.ndarray) -> bool:
+        """Tell whether merging keeps a fit's response: dense modes can pass for noise at first."""
+        at_lines, at_bins = (
+            self.fitted(modes, coefficients, x) for x in (self.points, bins.points)
+        )
+        bias = (bins.merge(at_lines) - at_bins) * bins.merge_weights(self.weights)
+        return bool(np.mean(np.abs(bias) ** 2) < self.parts * _MOST_BIAS)
+
     def redundancy(self, modes: Modes, coefficients: np.ndarray) -> float:
         """Return how many lines count as one, since the residual is smooth along them."""
         errors = (self.values - self.fitted(modes, coefficients, self.points)) * self.weights
@@ -166,7 +176,7 @@ class Response:
         )
 
     def _power(self, fitted: np.ndarray, mended: np.ndarray) -> np.ndarray:
-        """Return what a relative noise goes by. Where a fit is wrongly near zero, that is not it."""
+        """Return what a relative noise goes by, also where the fit is wrongly near zero."""
         power, measured = np.abs(fitted) ** 2, np.abs(mended) ** 2
         if self.domain == "frequency":
             return np.maximum(

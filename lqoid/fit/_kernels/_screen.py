@@ -56,7 +56,7 @@ def screen(observations: Observations) -> Screening:
         least_noise = max(_VISIBLE_NOISE, 10 * observations.precision)
         # Merging takes no heed of stated deviations, which may differ from line to line.
         if not block.has_std:
-            bins = find_bins(block.columns, values, seen.all(axis=(1, 2)), least_noise)
+            bins = find_bins(block.columns, values, np.asarray(seen.all(axis=(1, 2))), least_noise)
     return Screening(marks, bins)
 
 

@@ -100,6 +100,7 @@ def fit_reference(
             bad=bad,
             is_complete=moves.exhausted and seen_as.weighting == "h2",
             weighting=seen_as.weighting,
+            may_merge=fit.problem.bins is not None,
         )
 
     found: list[Reference] = []
@@ -289,9 +290,7 @@ def _with_doubted_peaks(fit: Fit) -> Fit:
     mended = np.where(doubted, response.values, response.mended)
     trusting = replace(response, bad=response.bad & ~doubted, mended=mended)
     trial = converged(fit.with_problem(response=trusting))
-    allowed = fit.cost + response.inflation * chance(
-        fit, response.parts * np.count_nonzero(doubted)
-    )
+    allowed = fit.cost + response.inflation * chance(fit, response.parts * int(doubted.sum()))
     return trial if trial.cost < allowed else fit
 
 
