@@ -19,6 +19,10 @@ ORIGINS = {
     "WienerHammerBenchmark.csv": "nonlinearbenchmark.org (Wiener-Hammerstein 2009)",
     "ring_slot_measured.s1p": "the scikit-rf repository",
     "190ghz_tx_measured.S2P": "the scikit-rf repository",
+    "Agilent_E5071B.s4p": "the scikit-rf repository",
+    "battery_impedance.csv": "the impedance.py repository",
+    "mit_kemar_normal_pinna.sofa": "the MIT KEMAR measurements, in SOFA format",
+    "mirror": "github.com/merijnfloren/fsm-benchmark-data",
     "vibration_case1.mat": "the Engineering Vibration Toolbox",
 }
 
@@ -30,7 +34,8 @@ def outside_file():
     def find(name):
         folder = os.environ.get("LQOID_DATA")
         if not folder or not (Path(folder) / name).is_file():
-            pytest.skip(f"put {name}, from {ORIGINS[name]}, in the folder named by LQOID_DATA")
+            origin = ORIGINS[name.partition("/")[0]]
+            pytest.skip(f"put {name}, from {origin}, in the folder named by LQOID_DATA")
         return Path(folder) / name
 
     return find

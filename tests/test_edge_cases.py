@@ -231,6 +231,8 @@ def test_gain_is_free_of_the_sample_time(small, start, dt, refine):
         {"n_directions": np.int64(1)},
         {"random_state": np.random.RandomState(1)},
         {"verbose": 1},
+        {"weighting": "relative"},
+        {"input_scale": np.float32(3)},
     ],
     ids=lambda option: next(iter(option)),
 )

@@ -171,6 +171,7 @@ def test_known_feedthrough(mimo):
         ("r", 0), ("r", 2.5), ("r", True), ("tol", -1), ("tol", "small"), ("n_nodes", 1),
         ("n_nodes", (3, 4, 5)), ("quadrature", "simpson"), ("refine", "best"), ("solver", "fast"),
         ("stabilize", "yes"), ("feedthrough", True), ("feedthrough", [1, 2]), ("n_directions", 0),
+        ("weighting", "flat"), ("input_scale", 0), ("input_scale", [1, 2]), ("input_scale", "big"),
     ],
 )  # fmt: skip
 def test_bad_parameters_are_named_and_lose_nothing(small, name, value):

@@ -107,3 +107,8 @@ def test_the_coupled_drives(outside_file, u, y, target):
     model = pipeline(4).fit(records.isel(time=slice(400)))
     errors = (model.predict(records) - records["y"]).values[410:]
     assert np.sqrt(np.mean(errors**2)) <= target
+
+
+def test_an_order_above_the_rank_of_the_records_is_capped():
+    with pytest.warns(lqoid.LQOWarning, match=r"r=5 is capped at 3.*rank.*\[order-capped\]"):
+        pipeline(5, input_scale=10).fit(simulated(SYSTEM))

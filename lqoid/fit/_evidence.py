@@ -21,6 +21,10 @@ _SPARSE = 0.5
 _RESOLVED_ENERGY, _RESOLVED_BAND = 0.7, 0.8
 # Within the horizon, a model may hold this much more energy than its samples.
 _HIDDEN = 0.1
+# A mode that decays by exp of this in a step shows in one sample only.
+_FLEETING = 2
+# Two kernels cover different bands if one of them reaches this many times further.
+_UNEVEN = 2
 # More bad samples than this share, and than this count, are no longer accidents.
 _MANY_BAD, _FEW_BAD = 0.05, 5
 
@@ -62,9 +66,12 @@ def of_coverage(
         # Every mode shows from the start, so a horizon misses only what it leaves uncertain.
         may_miss = uncertainty is None or uncertainty > _SURE
     else:
-        # A linear response that does not decay claims nothing beyond its band. But a quadratic
-        # output mixes all the frequencies of an input.
-        may_miss = observations.weighting == "h2" or not observations.is_linear
+        # A response that does not decay claims nothing beyond its band. But clean samples of h2
+        # are taken for the whole system, and one kernel may end before the other.
+        reach = max(np.abs(block.observed_axes()[1]).max() for block in observations.blocks)
+        is_uneven = reach > _UNEVEN * sampled_range(observations)[1]
+        is_whole = uncertainty is None and not observations.is_linear
+        may_miss = observations.weighting == "h2" or is_uneven or is_whole
     if may_miss:
         share = sampled_share(system, observations)
         if share < (_CLEAN_SHARE if noise < _CLEAN else SAMPLED_SHARE):
@@ -98,9 +105,9 @@ def _is_aliased(observations: Observations, system: LQOSystem, step: float) -> b
 
 def _fleeting_share(observations: Observations, system: LQOSystem, step: float) -> float:
     """Return the relative size of the modes that are over within a step, as at a sudden onset."""
-    if -system.poles.real.min() * step < 1:
+    if -system.poles.real.min() * step < _FLEETING:
         return 0.0
-    parts, size = split_poles(system, lambda pole: -pole.real * step < 1)
+    parts, size = split_poles(system, lambda pole: -pole.real * step < _FLEETING)
     if not size:
         return 1.0
     errors = [observations.error(model) for model in (leading_states(parts, size), system)]
@@ -120,28 +127,18 @@ def _too_sparse(observations: Observations) -> list[Doubt]:
     return [Doubt("sparse-h2", message)] if share < _SPARSE else []
 
 
-def of_bad_samples(
-    observations: Observations, bad: tuple[np.ndarray, ...], system: LQOSystem
-) -> list[Doubt]:
-    """Say whether the samples left out are too many, or may be an echo."""
-    count = sum(map(np.count_nonzero, bad))
-    if not count:
+def of_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> list[Doubt]:
+    """Say whether the samples left out are too many to be accidents."""
+    count = sum(int(marks.sum()) for marks in bad)
+    if (
+        count <= _FEW_BAD
+        or (share := count * observations.parts / observations.n_values) <= _MANY_BAD
+    ):
         return []
-    share = count * observations.parts / observations.n_values
-    size, trusted = 0.0, observations.without(bad)
-    if observations.domain == "time":  # in frequency, a true peak shows its skirts beside it
-        whole, kept = (sum(block.size for block in x.blocks) for x in (observations, trusted))
-        excess = observations.error(system) ** 2 * whole / kept - trusted.error(system) ** 2
-        size = np.sqrt(max(excess, 0))
-    if count > _FEW_BAD and share > _MANY_BAD:
-        reason = f"they are {share:.0%} of all. Check the measurement"
-    elif size > 2 * POOR:
-        reason = (
-            f"the model misses them by {size:.0%} of its size. If they are true, sample more finely"
-        )
-    else:
-        return []
-    message = f"{count} bad samples were left out as outliers (see bad_samples_), and {reason}."
+    message = (
+        f"{count} bad samples, {share:.0%} of all, were left out as outliers. Check the "
+        "measurement; bad_samples_ lists them."
+    )
     return [Doubt("bad-samples", message)]
 
 

@@ -161,7 +161,7 @@ class Reducer:
             truncation=truncation,
             unexplained=_evidence.unexplained_error(outcome.residual, noise),
             uncertainty=(reference and reference.uncertainty) or 0.0,
-            findings=(*findings, *_evidence.of_bad_samples(observations, bad, system)),
+            findings=(*findings, *_evidence.of_bad_samples(observations, bad)),
             validity=Validity(observations.domain, *sampled_range(observations)),
             bad_samples=_evidence.list_bad_samples(observations, bad),
             moved=outcome.model.moved,
@@ -208,6 +208,10 @@ class Reducer:
 
         # A plain model with parameters to spare matches the samples and is wrong between them.
         is_rival = is_given and r * sum(system.D.shape) < _OVERFITTING * self.observations.n_values
+        # Nor can it beat all the modes of a linear fit through noise, but by following that noise.
+        is_rival &= not (
+            is_whole and reference.uncertainty is not None and self.observations.is_linear
+        )
         plain = self._plain(r, True) if is_rival or not is_whole else None
         starts = [system] + ([plain.model.system] if plain else [])
         if not (in_h2 or is_whole):

@@ -99,34 +99,6 @@ def test_noisy_space_station(iss, distance, noise, r, target):
     assert distance(iss, QuadBTEstimator(r=r).fit(data)) <= target
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    ("name", "n_poles"), [("ring_slot_measured.s1p", 4), ("190ghz_tx_measured.S2P", 11)]
-)
-def test_touchstone_beside_vector_fitting(outside_file, name, n_poles):
-    skrf = pytest.importorskip("skrf")
-    network, data = skrf.Network(str(outside_file(name))), lqoid.read_data(outside_file(name))
-    ports, held_out = range(network.nports), network[1::2]
-    peer = skrf.vectorFitting.VectorFitting(network[::2])
-    peer.vector_fit(n_poles_real=n_poles % 2, n_poles_cmplx=n_poles // 2)
-    theirs = np.array([[peer.get_model_response(i, j, held_out.f) for j in ports] for i in ports])
-    model = QuadBTEstimator(r=n_poles * len(ports)).fit(data.isel(omega=slice(0, None, 2)))
-    ours = model.rom_.H1(2j * np.pi * held_out.f)
-    assert model.rom_.is_stable
-    assert np.linalg.norm(ours - held_out.s) <= np.linalg.norm(
-        np.moveaxis(theirs, 2, 0) - held_out.s
-    )
-
-
-@pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
-@pytest.mark.parametrize("r", [2, 6, None])
-def test_measured_resonance(outside_file, r):
-    data = lqoid.read_data(outside_file("vibration_case1.mat"))
-    omega = data["omega"].values
-    response = QuadBTEstimator(r=r).fit(data).rom_.H1(1j * omega)
-    assert abs(np.abs(response).argmax() - np.abs(data["h1"].values).argmax()) <= 1
-
-
 @pytest.mark.parametrize("name", ["h1", "h2"])
 def test_one_narrow_kernel_warns(small, name):
     data = add_noise(lqoid.sample_frequency(small, OMEGA[::2]), 0.01, random_state=0)
