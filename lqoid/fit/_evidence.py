@@ -11,7 +11,7 @@ from lqoid.samples import SAMPLED_SHARE, Observations
 from lqoid.system import LQOSystem
 
 # Samples with less noise than this extrapolate well, so they may miss half of the H2 norm.
-_CLEAN, _CLEAN_SHARE = 1e-4, 0.5
+CLEAN, _CLEAN_SHARE = 1e-4, 0.5
 # An extrapolation with a smaller relative uncertainty than this is no cause for doubt.
 _SURE = 0.01
 # A table of h2 with less than this share present may leave parts of M open.
@@ -74,7 +74,7 @@ def of_coverage(
         may_miss = observations.weighting == "h2" or is_uneven or is_whole
     if may_miss:
         share = sampled_share(system, observations)
-        if share < (_CLEAN_SHARE if noise < _CLEAN else SAMPLED_SHARE):
+        if share < (_CLEAN_SHARE if noise < CLEAN else SAMPLED_SHARE):
             name, unit = ("horizon", "s") if observations.domain == "time" else ("band", "rad/s")
             low, high = sampled_range(observations)
             message = (
@@ -98,7 +98,9 @@ def _is_aliased(observations: Observations, system: LQOSystem, step: float) -> b
         return True
     if all(block.precision is None for block in observations.blocks):
         seen = sum(block.size for block in observations.weighted("h2").blocks)
-        if system.h2_norm() ** 2 * sampled_share(system, observations) > (1 + _HIDDEN) * seen:
+        # The horizon limits each argument of a kernel.
+        share = sampled_share(system, observations) ** observations.blocks[-1].order
+        if system.h2_norm() ** 2 * share > (1 + _HIDDEN) * seen:
             return True
     return _fleeting_share(observations, system, step) > POOR
 

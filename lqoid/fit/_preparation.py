@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+from lqoid.fit._evidence import CLEAN
 from lqoid.fit._kernels import screen
-from lqoid.fit._reducer import NOISY, Reducer
+from lqoid.fit._reducer import Reducer
 from lqoid.fit._settings import Settings
 from lqoid.quadbt import (
     MAX_ORDER,
@@ -104,6 +105,6 @@ def _is_cut_short(reducer: Reducer, n_wanted: int) -> bool:
     if not (reducer.decomposition.is_partial and n_wanted < MAX_ORDER):
         return False
     values = reducer.decomposition.singular_values
-    is_clean = reducer.reference is not None and reducer.reference.residual < NOISY
+    is_clean = reducer.reference is not None and reducer.reference.residual < CLEAN
     is_falling = values[-1] < _FALLING * values[len(values) // 2]
     return bool(values[-1] > _LARGE_VALUE * values[0] or (is_clean and is_falling))

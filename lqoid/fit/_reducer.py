@@ -21,7 +21,7 @@ from lqoid.system import LQOSystem
 # Scores closer than this are equal, and a smaller residual than the second number is round-off.
 _SCORE_RESOLUTION, _EXACT = 1e-13, 1e-9
 # Above this residual the samples are noisy, and the recovered model has fitted some of the noise.
-NOISY = 1e-3
+_NOISY = 1e-3
 # Least squares on this many states takes seconds, so it needs a better reason than on fewer.
 _MANY_STATES = 41
 # Beyond this share of the values, the plain model's parameters fit the noise to a telling degree.
@@ -87,7 +87,7 @@ class Reducer:
         found = len(self.decomposition.singular_values)
         many = self.decomposition.signal_rank >= min(_MANY_STATES, max(found // 2, 16))
         if r is None or r >= reference.system.n_states:
-            return many and reference.residual < NOISY**2
+            return many and reference.residual < _NOISY**2
         truncation = self.observations.error(truncate(reference.system, r))
         return reference.residual < (0.5 if many else 0.05) * truncation
 
@@ -281,9 +281,8 @@ class Reducer:
         """Tell whether a recovered model fits well, and not by having a state for every sample."""
         assert self.reference is not None
         observations, system = self.observations, self.reference.system
-        values = observations.parts * len(observations.blocks[0].columns) * system.n_inputs
-        is_small = not observations.is_linear or system.n_states < 2 * _OVERFITTING * values
-        return is_small and self.reference.residual <= NOISY
+        values = observations.parts * len(observations.blocks[-1].columns) * system.n_inputs
+        return system.n_states < 2 * _OVERFITTING * values and self.reference.residual <= _NOISY
 
     def _is_exact(self) -> bool:
         assert self.reference is not None
