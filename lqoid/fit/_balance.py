@@ -44,6 +44,11 @@ class Reference:
     weighting: Weighting | None = None
     may_merge: bool = False
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it was fitted through noise, and not recovered."""
+        return self.uncertainty is not None
+
 
 def balanced(system: LQOSystem, floor: float = 0.0) -> tuple[LQOSystem, np.ndarray]:
     """Return the balanced system and its Hankel values, down to `floor` times the largest."""

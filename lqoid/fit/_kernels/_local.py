@@ -18,6 +18,8 @@ _FIRST_DAMPING, _LEAST_DAMPING, _RESUMED_DAMPING = 1e-4, 1e-13, 1e-7
 _DECAY_CHANGE, _SHIFT = (0.3, 4.0), 2.0
 # Up to this many states a step takes milliseconds, so moves can be tried one at a time.
 SMALL_MODEL = 24
+# Up to this many, a second search is still cheap.
+MEDIUM_MODEL = 48
 # While fits are only compared, a descent ends at a step that gains less than this share.
 ROUGHLY = 1e-3
 

@@ -7,7 +7,7 @@ import numpy as np
 from lqoid._progress import progress
 from lqoid.fit._doubts import POOR
 from lqoid.fit._kernels._linear import LinearTerm
-from lqoid.fit._kernels._local import SMALL_MODEL
+from lqoid.fit._kernels._local import MEDIUM_MODEL
 from lqoid.fit._kernels._moves import freedom
 from lqoid.fit._kernels._problem import Fit, Problem
 from lqoid.fit._order import price_of_order
@@ -62,7 +62,7 @@ class Ladder:
         table = self.best.problem.observations.blocks[-1]
         has_gaps = table.order == 2 and table.precision is not None
         # Gaps in h2 give strays room to hide.
-        return found[::-1] if has_gaps and self.best.order <= 2 * SMALL_MODEL else found
+        return found[::-1] if has_gaps and self.best.order <= MEDIUM_MODEL else found
 
     def below(self, order: int) -> Fit:
         """Return the highest rung of up to this order, or the lowest."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from lqoid.fit._kernels._local import SMALL_MODEL, Local
+from lqoid.fit._kernels._local import MEDIUM_MODEL, Local
 from lqoid.fit._kernels._prior import h2_norm, h2_product, modest_output_map
 from lqoid.fit._kernels._problem import Fit
 from lqoid.samples import KernelEvaluator, spread
@@ -32,7 +32,7 @@ def uncertainty(fit: Fit, rng: np.random.Generator) -> float:
     if fit.problem.observations.weighting == "h2" or fit.problem.observations.domain == "time":
         ours = modest_output_map(centre)
         size, squares = h2_norm(centre, ours) ** 2, []
-        nudge = 1.0 if fit.order <= 2 * SMALL_MODEL else _NUDGE
+        nudge = 1.0 if fit.order <= MEDIUM_MODEL else _NUDGE
         for other in (centre.at(local.moved(nudge * step)) for step in steps.T):
             theirs = modest_output_map(other)
             product = h2_product(centre, ours, other, theirs)
