@@ -27,6 +27,8 @@ _FLEETING = 2
 _UNEVEN = 2
 # More bad samples than this share, and than this count, are no longer accidents.
 _MANY_BAD, _FEW_BAD = 0.05, 5
+# A truncation whose bound is below this cannot come near a poor fit.
+_NEGLIGIBLE = POOR / 10
 
 
 def truncation_error(
@@ -38,7 +40,7 @@ def truncation_error(
     excess = float(np.sqrt(max(residual**2 - reference.residual**2, 0)))
     # Peaks that fall between the samples hide from the residual.
     shares = reference.hankel_singular_values * np.sum(reference.system.B**2, axis=1)
-    may_matter = shares[system.n_states :].sum() > (POOR / 10) ** 2 * shares.sum()
+    may_matter = shares[system.n_states :].sum() > _NEGLIGIBLE**2 * shares.sum()
     if observations.weighting == "h2" and may_matter and (reference.uncertainty or 0) < POOR:
         size, difference = reference.system.h2_norm(), reference.system - system
         share = sampled_share(difference, observations) if observations.is_response else 1.0

@@ -26,12 +26,14 @@ _LARGE_VALUE, _FALLING = 0.02, 0.5
 _START_COLUMNS = 2 * MAX_ORDER
 # Nor more outputs than this, which keeps the work linear in them.
 _START_OUTPUTS = 16
+# With an order, it is asked for twice as many, and at least this many more: the last are inexact.
+_SPARE_DIRECTIONS = 30
 
 
 def prepare(samples: KernelSamples, settings: Settings) -> Reducer:
     """Decompose the samples and refine, as far as does not depend on the order."""
     r, observations = settings.r, _observe(samples, settings)
-    n_wanted = _FIRST_DIRECTIONS if r is None else max(2 * r, r + 30)
+    n_wanted = _FIRST_DIRECTIONS if r is None else max(2 * r, r + _SPARE_DIRECTIONS)
     # QuadBT does not average noise, so a long noisy response is merged for it first.
     screening = screen(observations) if _may_merge(samples, settings) else None
     is_merged = screening is not None and screening.bins is not None

@@ -23,8 +23,9 @@ _DECAYED = 0.9
 _EDGE = 0.02
 # From one line to the next, the power of a trend falls by less than this: 1 / omega^3 gives 64.
 _STEEPEST = 100
-# A relative norm would measure the noise, unless most samples have less of it than this.
-_SOUND = 0.1
+# A relative norm would measure the noise, unless the first share of the samples has less of it
+# than the second.
+_MOST, _SOUND = 0.75, 0.1
 # A sample that is smaller than this share of its neighbours is a zero crossing, not a small scale.
 _CROSSING = 0.1
 
@@ -117,13 +118,13 @@ def _is_steep(block: Block) -> bool:
     power = _profiles(block)[1]
     edge = _edge_lines(len(power))
     edges = [_unspiked(x)[:edge].sum() for x in (power, power[::-1])]
-    if len(power) <= 4 * edge or max(edges) <= power[edge:-edge].sum():
+    if len(power) - 2 * edge <= 2 * edge or max(edges) <= power[edge:-edge].sum():
         return False
     values, seen = block.values[0], block.seen[0]
     whole = seen[:-2] & seen[1:-1] & seen[2:] & (values[1:-1] != 0)
     # The second difference of white noise has six times its variance.
     noise = np.abs(np.diff(values, 2, axis=0)[whole] / values[1:-1][whole]) / np.sqrt(6)
-    return bool(noise.size and np.quantile(noise, 0.75) < _SOUND)
+    return bool(noise.size and np.quantile(noise, _MOST) < _SOUND)
 
 
 def _unspiked(power: np.ndarray) -> np.ndarray:

@@ -5,7 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from lqoid.fit._kernels._growth import KernelMoves, of_best_order, settled
-from lqoid.fit._kernels._local import MEDIUM_MODEL, SMALL_MODEL, converged, improved
+from lqoid.fit._kernels._local import (
+    FIRST_STEPS,
+    MEDIUM_MODEL,
+    SMALL_MODEL,
+    TRIAL_STEPS,
+    converged,
+    improved,
+)
 from lqoid.fit._kernels._moves import (
     chance,
     without_weak_modes,
@@ -72,7 +79,9 @@ def _decide_feedthrough(fit: Fit) -> Fit:
     price = response.inflation * float(chance(fit, problem.known.size))
     without = problem.solve(fit.modes, False)
     loss = without.cost - fit.cost
-    without = improved(without, 10 if fit.order <= MEDIUM_MODEL else 3, gain=price / 50)
+    without = improved(
+        without, TRIAL_STEPS if fit.order <= MEDIUM_MODEL else FIRST_STEPS // 2, gain=1
+    )
     in_h2 = problem.observations.weighting == "h2"
     if without.cost - fit.cost < (_SURE_FEEDTHROUGH * price if in_h2 else 2 * problem.known.size):
         return without

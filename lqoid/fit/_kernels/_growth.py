@@ -7,7 +7,7 @@ import numpy as np
 
 from lqoid._progress import progress
 from lqoid.fit._balance import balanced, truncate
-from lqoid.fit._kernels._local import MEDIUM_MODEL, SMALL_MODEL, improved
+from lqoid.fit._kernels._local import FIRST_STEPS, MEDIUM_MODEL, SMALL_MODEL, TRIAL_STEPS, improved
 from lqoid.fit._kernels._modes import Modes
 from lqoid.fit._kernels._moves import (
     chance,
@@ -26,15 +26,13 @@ from lqoid.fit._order import grow, prune
 _ROUND, _ROUND_SHARE = 10, 0.25
 # A residual is smooth if this many lines count as one; white noise hardly gets there.
 _SMOOTH = 1.5
-# So many near-double poles are tried in their other form.
-_RECASTINGS = 6
 # A step in the Hankel values by this factor marks states that only cancel each other.
 _GAP = 100
 # A model whose H2 norm is this many times that under the prior hides energy from the samples.
 _HIDING = 1.5
-# Steps of the descent: to see whether new modes take hold, whether a change pays, and to settle.
-_FIRST_STEPS, _TRIAL_STEPS, _SETTLING_STEPS = 6, 16, 8
-# Such a descent ends at a step that gains less than this share of what a mode must gain.
+# A fit settles by this many steps between estimates of the noise.
+_SETTLING_STEPS = 8
+# A descent ends at a step that gains less than this share of what a mode must gain.
 _SLIGHT = 0.1
 # A fit settles in at most this many rounds of weights.
 _SETTLING_ROUNDS = 8
@@ -60,7 +58,7 @@ class KernelMoves:
         for count, least_gain, real_only in plans:
             more = propose(fit, count, least_gain, self.rng, real_only=real_only)
             if len(more):
-                steps = _FIRST_STEPS if least_gain else _TRIAL_STEPS
+                steps = FIRST_STEPS if least_gain else TRIAL_STEPS
                 grown = improved(fit.at(fit.modes + more), steps, gain=_SLIGHT * least_gain)
                 if grown.cost < fit.cost - bar / 2:
                     grown = without_weak_modes(grown.reweighted())
@@ -79,7 +77,7 @@ class KernelMoves:
             weakest = np.argsort(worth(fit))[: min(2, len(fit.modes) - 1)]
             options += _truncations(fit, {n - 2})
             options += [fit.modes[everything != mode] for mode in weakest]
-            options += recastings(fit.modes)[:_RECASTINGS]
+            options += recastings(fit.modes)
         yield from (_tried(fit, modes) for modes in options)
 
     def needs(self, larger: Fit, smaller: Fit) -> bool:
@@ -111,7 +109,7 @@ def of_best_order(fit: Fit, moves: KernelMoves, max_states: int, wanted: int) ->
 
 
 def _tried(fit: Fit, modes: Modes) -> Fit:
-    return improved(fit.at(modes), _TRIAL_STEPS, gain=_SLIGHT**2 * chance_gain(fit))
+    return improved(fit.at(modes), TRIAL_STEPS, gain=_SLIGHT**2 * chance_gain(fit))
 
 
 def settled(fit: Fit) -> Fit:

@@ -22,6 +22,14 @@ SMALL_MODEL = 24
 MEDIUM_MODEL = 48
 # While fits are only compared, a descent ends at a step that gains less than this share.
 ROUGHLY = 1e-3
+# The most steps of a descent: to see whether new modes take hold; whether a change pays; and to
+# converge, which a small model can afford.
+FIRST_STEPS, TRIAL_STEPS, _FINAL_STEPS = 6, 16, 60
+# A converged fit is within this chi-square of its minimum if small; if large, within this share of
+# its parameters' own, which is their number.
+_SMALL_LOSS, _LOSS_SHARE = 0.01, 0.1
+# A pole within this factor of a bound is on it.
+_ON_BOUND = 1.01
 
 
 def improved(
@@ -41,9 +49,9 @@ def improved(
 def converged(fit: Fit, until: Callable[[Fit], bool] = lambda fit: False) -> Fit:
     """Descend to within the noise of the minimum, or as far as a large model repays."""
     if fit.order <= SMALL_MODEL:
-        return improved(fit, 60, gain=0.01, ratio=1e-6, until=until)
-    # The parameters' own chi-square is their number, so a tenth of it is little loss.
-    return improved(fit, 15, gain=fit.order * fit.modes.n_slots / 10, ratio=0, until=until)
+        return improved(fit, _FINAL_STEPS, gain=_SMALL_LOSS, ratio=ROUGHLY**2, until=until)
+    gain = _LOSS_SHARE * fit.order * fit.modes.n_slots
+    return improved(fit, TRIAL_STEPS, gain=gain, ratio=0, until=until)
 
 
 def _reach(damping: float) -> float:
@@ -77,7 +85,7 @@ class Local:
             free[1 + np.abs(modes.directions).argmax(axis=1), each] = False
         # A pole that presses against the edge of its region stays there.
         decay, slowest = -modes.poles.real, region.least_damping(modes.poles.imag)
-        free[0, :, 0] = np.where(push.real > 0, decay > 1.01 * slowest, decay < region.fastest)
+        free[0, :, 0] = np.where(push.real > 0, decay > _ON_BOUND * slowest, decay < region.fastest)
         free[0, :, 1] &= (push.imag < 0) | (modes.poles.imag < region.highest)
         self.free = free.ravel() & (information.diagonal() > 0)
         self.scale = information.diagonal()[self.free] ** -0.5

@@ -19,6 +19,10 @@ _TRIES_PER_LINE = 20
 _DISTINCT, _COMPARABLE = 0.05, 1e-3
 # Poles within this share of a double real pole may be better off in its other form.
 _NEAR_DOUBLE = 0.3
+# So many are tried, since each takes a descent.
+_RECASTINGS = 6
+# A mode with more than this share of its energy on one line is there for that line.
+_LONE = 0.5
 
 
 def chance(fit: Fit, freedom: np.ndarray | float) -> np.ndarray:
@@ -105,7 +109,7 @@ def _without_lone_samples(fit: Fit, suspects: np.ndarray) -> Fit:
     response = fit.problem.response
     if response is None or response.domain == "time" or not len(suspects):
         return fit
-    lone = suspects[fit.problem.terms[0].lone_share(fit.modes.poles[suspects]) > 0.5]
+    lone = suspects[fit.problem.terms[0].lone_share(fit.modes.poles[suspects]) > _LONE]
     if not len(lone):
         return fit
     coefficients = fit.solutions[0].coefficients
@@ -156,4 +160,4 @@ def recastings(modes: Modes) -> list[Modes]:
                 np.array([middle * (1 - 1j * _NEAR_DOUBLE)]), (one + 1j * other)[None]
             )
             options.append(modes[np.setdiff1d(everything, [first, second])] + pair)
-    return options
+    return options[:_RECASTINGS]

@@ -25,6 +25,12 @@ _CLIP = 16.0
 _SMOOTH, _LEAST_ROUGH = 0.5, 1e-4
 # Heavy tails raise the bar for a mode by at most this factor.
 _MOST_INFLATION = 20.0
+# By chance, a parameter of the noise gains a chi-square of 1, and seldom this.
+_CHANCE = 4
+# This share of the samples is too small to tell where the relative part ends.
+_FEW = 0.05
+# Samples show their noise while the fit leaves them this share of their freedom.
+LEAST_FREEDOM = 0.25
 
 
 def noise_variances(
@@ -48,7 +54,7 @@ def noise_variances(
     def matters(change: np.ndarray, n_parameters: int) -> bool:
         """Tell whether to multiply the variances, which are right on average, by `change`."""
         gain = -np.sum(np.log(change) * seen) / counts.sum()
-        return gain > _MATERIAL + 4 * n_parameters / (parts * counts.sum())
+        return gain > _MATERIAL + _CHANCE * n_parameters / (parts * counts.sum())
 
     shape = np.ones((1, 1, 1))
     if power is not None:
@@ -73,7 +79,9 @@ def variance_shape(power: np.ndarray, errors: np.ndarray, seen: np.ndarray) -> n
     lines = spread(len(power), max(_PROBE // power[0].size, _WINDOW_VALUES))
     probe, errors, seen = power[lines], errors[lines], seen[lines]
     # Below the smallest few samples, nothing would bound their weights.
-    lowest = np.clip(np.quantile(np.where(seen, probe, 1), 0.05, axis=0), np.finfo(float).eps, 1e-2)
+    lowest = np.clip(
+        np.quantile(np.where(seen, probe, 1), _FEW, axis=0), np.finfo(float).eps, _FEW**2
+    )
     floors, counts = np.geomspace(10, lowest, _FLOORS), np.maximum(seen.sum(axis=0), 1)
     shapes = floors[:, None] + probe
     surprise = np.log(np.sum(errors * seen / shapes, axis=1) + np.finfo(float).tiny)

@@ -15,8 +15,9 @@ _ISOLATED = 4.0
 # Before there is a model, a jump is held against the response's own steps, with a wider margin:
 # against the largest of so many on each side.
 _JUMP, _CALM = 8.0, 3
-# A response has begun once it reaches this share of its usual peaks.
-_ONSET = 0.1
+# A response has begun once it reaches the first share of its peaks: the second quantile, which no
+# spike moves.
+_ONSET, _PEAKS = 0.1, 0.95
 # Local medians are of blocks of this many samples, and the largest of three neighbours counts.
 _BLOCK = 16
 
@@ -81,7 +82,7 @@ def after_onset(values: np.ndarray) -> np.ndarray:
     A dead time and a sudden onset are isolated too, and a model without them starts anywhere.
     """
     sizes = np.abs(values).reshape(len(values), -1)
-    onsets = np.argmax(sizes > _ONSET * np.quantile(sizes, 0.95, axis=0), axis=0)
+    onsets = np.argmax(sizes > _ONSET * np.quantile(sizes, _PEAKS, axis=0), axis=0)
     return (np.arange(len(values))[:, None] > onsets).reshape(values.shape)
 
 

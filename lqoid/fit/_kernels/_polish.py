@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lqoid.fit._kernels._local import SMALL_MODEL, converged, improved
+from lqoid.fit._kernels._local import FIRST_STEPS, SMALL_MODEL, TRIAL_STEPS, converged, improved
 from lqoid.fit._kernels._modes import Modes
 from lqoid.fit._kernels._moves import losses, propose, recastings
 from lqoid.fit._kernels._prior import tamed
@@ -15,6 +15,10 @@ from lqoid.system import LQOSystem
 
 # Modes are exchanged for others at most this often, and while that takes this share off the cost.
 _EXCHANGES, _WORTHWHILE = 4, 0.01
+# An exchange takes one mode, and one more in every so many.
+_EXCHANGED = 8
+# A mode comes or goes for every so many states of the gap to the order; then the others adapt.
+_BATCHES = 4
 
 
 def polish(
@@ -60,10 +64,10 @@ def best_of_order(
 
     def filled(fit: Fit) -> Fit:
         while (room := r - fit.order) > 0 and not is_done(fit):
-            more = propose(fit, max(1, room // 4), 0, rng, real_only=room == 1)
+            more = propose(fit, max(1, room // _BATCHES), 0, rng, real_only=room == 1)
             if not len(more):
                 break
-            fit = improved(fit.at(fit.modes + more), 10, until=is_done)
+            fit = improved(fit.at(fit.modes + more), TRIAL_STEPS, until=is_done)
         return fit
 
     plans = [(start, r) for start in starts]
@@ -71,18 +75,18 @@ def best_of_order(
         plans.append((starts[0], min(r, 2)))  # growing from one mode finds other minima
     fits = []
     for start, size in plans:
-        fits.append(filled(improved(_shrunk(start, size), 15, until=is_done)))
+        fits.append(filled(improved(_shrunk(start, size), TRIAL_STEPS, until=is_done)))
         if is_done(fits[-1]):
             return fits[-1]
     best = min(fits, key=lambda fit: fit.cost).normalized()
-    for modes in recastings(best.modes)[:4] if r <= SMALL_MODEL else ():
-        best = min(best, improved(best.at(modes), 15), key=lambda fit: fit.cost)
+    for modes in recastings(best.modes) if r <= SMALL_MODEL else ():
+        best = min(best, improved(best.at(modes), TRIAL_STEPS), key=lambda fit: fit.cost)
     for _ in range(0 if until else _EXCHANGES):
-        more = propose(best, 1 + len(best.modes) // 8, 0, rng)
+        more = propose(best, 1 + len(best.modes) // _EXCHANGED, 0, rng)
         if not len(more):
             break
-        trial = _shrunk(improved(best.at(best.modes + more), 6), r)
-        trial = filled(improved(trial, 10))
+        trial = _shrunk(improved(best.at(best.modes + more), FIRST_STEPS), r)
+        trial = filled(improved(trial, TRIAL_STEPS))
         best, before = min(best, trial, key=lambda fit: fit.cost), best.cost
         if best.cost > (1 - _WORTHWHILE) * before:
             break
@@ -92,11 +96,11 @@ def best_of_order(
 def _shrunk(fit: Fit, order: int) -> Fit:
     """Remove the least useful modes, a few at a time, until at most `order` states are left."""
     while fit.order > order and len(fit.modes) > 1:
-        count = max(1, (fit.order - order) // 4)
+        count = max(1, (fit.order - order) // _BATCHES)
         kept = np.sort(np.argsort(losses(fit) / fit.modes.sizes)[count:])
         fit = fit.at(fit.modes[kept])
         if fit.order > order:
-            fit = improved(fit, 2, ratio=1e-2)
+            fit = improved(fit, 2, ratio=_WORTHWHILE)
     if fit.order > order:
         fit = fit.at(Modes.normalized(-np.abs(fit.modes.poles) + 0j, fit.modes.directions))
     return fit

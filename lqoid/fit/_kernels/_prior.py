@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from lqoid.fit._kernels._linear import LinearTerm
-from lqoid.fit._kernels._local import improved
+from lqoid.fit._kernels._local import TRIAL_STEPS, improved
 from lqoid.fit._kernels._moves import chance_gain
 from lqoid.fit._kernels._problem import Fit
 from lqoid.fit._kernels._quadratic import Solution
@@ -27,6 +27,8 @@ _MILD_PRICE, _HIDDEN_SHARE = 10.0, 0.03
 _WILD_GAIN, _REASON = 5.0, 0.05
 # The ridge on the modes' gains is tightened by this factor at a time, down to their own size.
 _TIGHTENING = 3.0
+# A penalty below this share of the samples' weakest say would change nothing.
+_NO_SAY = 1e-3
 
 
 def tamed(fit: Fit) -> Fit:
@@ -38,7 +40,7 @@ def tamed(fit: Fit) -> Fit:
     allowed = fit.misfit + min(_REASON * fit.misfit, by_chance)
     while _gain_beyond(fit) > _WILD_GAIN and fit.problem.tame_gain > 1:
         firmer = fit.with_problem(tame_gain=fit.problem.tame_gain / _TIGHTENING)
-        firmer = improved(firmer, 12)
+        firmer = improved(firmer, TRIAL_STEPS)
         if firmer.misfit > allowed:
             break
         fit = firmer
@@ -123,7 +125,7 @@ def _tamed_quadratic(solution: Solution, root: np.ndarray, strength: float) -> n
     R, bridge, n = solution.sides[0].R, solution.bridge, len(root)
     _, gains, V = linalg.svd(linalg.solve_triangular(R, root, trans="T").T, lapack_driver="gesvd")
     penalty, metric = (strength * np.outer(gains, gains)) ** 2, V @ bridge @ bridge.T @ V.T
-    if penalty.max() < 1e-3 * linalg.eigvalsh(metric)[0]:
+    if penalty.max() < _NO_SAY * linalg.eigvalsh(metric)[0]:
         return None
     pull = V @ solution.core @ bridge.T @ V.T
     rows, columns = np.triu_indices(n)

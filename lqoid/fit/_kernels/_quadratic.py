@@ -12,7 +12,7 @@ from scipy import linalg
 
 from lqoid.fit._kernels._curvature import Curvature
 from lqoid.fit._kernels._modes import Modes, lone_share, responses
-from lqoid.fit._kernels._noise import inflation, variance_shape
+from lqoid.fit._kernels._noise import LEAST_FREEDOM, inflation, variance_shape
 from lqoid.quadbt import thin_qr
 from lqoid.samples import Block, Domain, axis_weights
 
@@ -260,8 +260,8 @@ class QuadraticTerm:
             gain = np.vdot(step, gradient)
             if (
                 gain <= _CONVERGED * np.vdot(residual, trusted)
-                or gain > 1e6 * previous
-                or gain < 1e-30 * self._energy
+                or gain * _CONVERGED > previous
+                or gain < np.finfo(float).eps ** 2 * self._energy
             ):
                 break
             direction, previous = step + gain / previous * direction, gain
@@ -324,7 +324,9 @@ class QuadraticTerm:
         term.inflation = inflation(
             errors / shapes[0][:, None] / shapes[1], self.n_values / self.share
         )
-        freedom = max(self.n_values - self.share * solution.core.size, self.n_values / 4)
+        freedom = max(
+            self.n_values - self.share * solution.core.size, LEAST_FREEDOM * self.n_values
+        )
         level = self.share * max(level, floor**2 * size) / freedom
         term._set_weights(*((shape * np.sqrt(level)) ** -0.5 for shape in shapes))
         # Relative noise is no product of two factors: see what each row holds where it counts.

@@ -10,7 +10,7 @@ from scipy import ndimage
 from lqoid.fit._kernels._bins import Bins
 from lqoid.fit._kernels._linear import LinearTerm
 from lqoid.fit._kernels._modes import Modes, energy_shares, responses
-from lqoid.fit._kernels._noise import inflation, noise_variances, rough_share
+from lqoid.fit._kernels._noise import LEAST_FREEDOM, inflation, noise_variances, rough_share
 from lqoid.fit._kernels._outliers import FAR_OUT, after_onset, outliers
 from lqoid.samples import Block, Domain, trapezoid_weights
 
@@ -26,8 +26,8 @@ _MISFIT = 0.4
 _ENVELOPE, _DYNAMIC_RANGE = 9, 1e4
 # Merging may add this share to the variance of the noise.
 _MOST_BIAS = 0.2
-# A line shows its noise while the modes leave it this share of its freedom.
-_LEAST_FREEDOM = 0.25
+# Where all lines are crowded, those within this factor of the median still have to tell.
+_CROWDED = 1.5
 
 
 @dataclass(frozen=True)
@@ -145,9 +145,9 @@ class Response:
         profile = np.sqrt(np.mean(self.weights**2 / np.mean(self.weights**2 + 1e-300, 0), (1, 2)))
         shares = energy_shares(self.domain, self.points, profile, modes.poles)
         used = shares @ modes.sizes * sum(fitted.shape[1:]) / (self.parts * fitted[0].size)
-        freedom = self.parts * np.maximum(1 - used, _LEAST_FREEDOM)[:, None, None]
+        freedom = self.parts * np.maximum(1 - used, LEAST_FREEDOM)[:, None, None]
         # Lines that the modes interpolate would pass for exact, and draw ever more weight.
-        telling = good & (used < max(1 - _LEAST_FREEDOM, 1.5 * np.median(used)))[:, None, None]
+        telling = good & (used < max(1 - LEAST_FREEDOM, _CROWDED * np.median(used)))[:, None, None]
 
         rough, squares = rough_share(residual * self.weights, good), np.abs(residual) ** 2 / freedom
         least = floor**2 * np.mean(np.abs(self.mended) ** 2, axis=(0, 2))[:, None]
