@@ -17,6 +17,17 @@ from lqoid.system import LQOSystem, balance
 _CHEAP_ORDER = 320
 # Hankel singular values below this share of the largest are round-off.
 ROUND_OFF = 1e-13
+# So are those below this many times the precision of the samples.
+_PRECISION_MARGIN = 10
+# With more parameters than this share of the samples, a small residual says little about a model.
+_INTERPOLATING = 0.7
+# Where round-off begins in H is not known, so the orders at these relative levels are tried too.
+_CUT_LEVELS = (1e-11, 1e-9, 1e-7)
+# A residual below this counts as exact, and is not worth another order or a pass over all samples.
+_EXACT = 1e-9
+# Lower orders are spared if the residual is within this factor of the last relative singular value
+# kept, and below this bound. Tighter values cost more trials.
+_ORDER_SLACK, _MOST_ACCEPTED = 100, 1e-4
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,7 @@ def _would_interpolate(decomposition: Decomposition, observations: Observations)
     """Tell whether the full rank has parameters enough to fit any samples, noise and all."""
     parts = 2 if observations.domain == "frequency" else 1
     n_samples = parts * sum(block.values.size for block in observations.blocks)
-    return decomposition.rank * sum(decomposition.D.shape) > 0.7 * n_samples
+    return decomposition.rank * sum(decomposition.D.shape) > _INTERPOLATING * n_samples
 
 
 def recover(decomposition: Decomposition, observations: Observations) -> Reference:
@@ -80,9 +91,7 @@ def recover(decomposition: Decomposition, observations: Observations) -> Referen
         orders.add(decomposition.rank)
     # The last directions may be round-off, whose stray poles spoil the stable part.
     values = decomposition.singular_values
-    orders |= {
-        min(max(orders), int(np.sum(values > level * values[0]))) for level in (1e-11, 1e-9, 1e-7)
-    }
+    orders |= {min(max(orders), int(np.sum(values > level * values[0]))) for level in _CUT_LEVELS}
     best, error = None, observations.coarse().error
     for order in sorted(orders, reverse=True):
         model = decomposition.model(order)
@@ -90,10 +99,12 @@ def recover(decomposition: Decomposition, observations: Observations) -> Referen
         residual = error(stable.system)
         if best is None or residual < best[0]:
             best = residual, stable
-        if residual < max(1e-9, min(1e-4, 100 * values[order - 1] / values[0])):
+        if residual < max(
+            _EXACT, min(_MOST_ACCEPTED, _ORDER_SLACK * values[order - 1] / values[0])
+        ):
             break  # as good as its order allows
     assert best is not None
     residual, stable = best
-    residual = residual if residual < 1e-9 else observations.error(stable.system)
-    floor = max(ROUND_OFF, 10 * observations.precision)
+    residual = residual if residual < _EXACT else observations.error(stable.system)
+    floor = max(ROUND_OFF, _PRECISION_MARGIN * observations.precision)
     return Reference(*balanced(stable.system, floor), residual, stable.dropped)

@@ -18,6 +18,16 @@ from lqoid.system import LQOSystem
 _MAX_STEPS = 40
 # The error is a difference of squared norms, which cannot rank models better than this.
 _RESOLUTION = 1e-13
+# States whose Hankel value is below this share of the first one cut cannot move the optimum.
+_NEGLIGIBLE = 1e-4
+# An error within this many times the resolution leaves no gain that could be measured.
+_RESOLUTION_MARGIN = 100
+# The error need not fall at every step, so this many may pass without lowering it to this share.
+_PATIENCE, _PROGRESS = 4, 0.999
+# Beyond this condition of W'V, the projection keeps too few digits.
+_MOST_CONDITION = 1e10
+# Below this squared relative error, a gain is confirmed by the costlier norm of the error system.
+_NEAR_ROUND_OFF = 1e-8
 
 
 def reduce_optimally(reference: Reference, r: int) -> LQOSystem:
@@ -26,8 +36,7 @@ def reduce_optimally(reference: Reference, r: int) -> LQOSystem:
     start = truncate(reference.system, r)
     if r >= reference.system.n_states:
         return start
-    # States far below the truncation error cannot move the optimum.
-    full = truncate(reference.system, int(np.sum(values > 1e-4 * values[r])))
+    full = truncate(reference.system, int(np.sum(values > _NEGLIGIBLE * values[r])))
     T, U = linalg.schur(full.A)
     B, C, M = U.T @ full.B, full.C @ U, U.T @ full.M @ U
     P = _sylvester(T, T, -B @ B.T, "N", "T")
@@ -43,23 +52,23 @@ def reduce_optimally(reference: Reference, r: int) -> LQOSystem:
         if Ar.diagonal().max() < 0:
             Pr = _sylvester(Ar, Ar, -Br @ Br.T, "N", "T")
             error = 1 + (_inner(Cr, Mr, Cr, Mr, Pr) - 2 * _inner(C, M, Cr, Mr, X)) / size
-            if error < _RESOLUTION * 100:
+            if error < _RESOLUTION * _RESOLUTION_MARGIN:
                 break
             if error < lowest - _RESOLUTION:
-                stalled = 0 if error < 0.999 * lowest else stalled
+                stalled = 0 if error < _PROGRESS * lowest else stalled
                 lowest = error
                 best = start.replace(A=Ar, B=Br, C=Cr, M=Mr) if step else start
-        if stalled > 4:
+        if stalled > _PATIENCE:
             break
         Z = _sylvester(T, Ar, -C.T @ Cr - 2 * (M @ X @ Mr).sum(axis=0), "T", "N")
         if not (np.isfinite(X).all() and np.isfinite(Z).all()):
             break
         V, W = np.linalg.qr(X)[0], np.linalg.qr(Z)[0]
-        if np.linalg.cond(W.T @ V) > 1e10:
+        if np.linalg.cond(W.T @ V) > _MOST_CONDITION:
             break
         W = np.linalg.solve(W.T @ V, W.T)
         Ar, Br, Cr, Mr = W @ T @ V, W @ B, C @ V, V.T @ M @ V
-    if best is start or lowest > 1e-8:
+    if best is start or lowest > _NEAR_ROUND_OFF:
         return best
     # So near round-off, a difference of squares can mislead; the error system's norm does not.
     return min(start, best, key=lambda model: (full - model).h2_norm())

@@ -10,6 +10,9 @@ from lqoid.system import LQOSystem
 
 # A pole this near the axis, relative to the fastest, is on it as far as round-off can tell.
 _MARGIN = 1e-13
+# Mirroring leaves a pole on the axis where it is. So it gets at least this damping ratio, and lies
+# this many margins inside, where round-off cannot undo it.
+_LEAST_DAMPING, _LEAST_MARGINS = 1e-6, 1e3
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,9 @@ def stabilize(system: LQOSystem, error: Callable[[LQOSystem], float]) -> Stabili
     # A real Schur form has the real parts of its poles on the diagonal.
     A = parts.A.copy()
     states = np.arange(size, len(A))
-    A[states, states] = -np.maximum(poles.real, np.maximum(1e-6 * np.abs(poles), 1e3 * margin))
+    A[states, states] = -np.maximum(
+        poles.real, np.maximum(_LEAST_DAMPING * np.abs(poles), _LEAST_MARGINS * margin)
+    )
     options = [Stabilized(parts.replace(A=A), moved=unstable)]
     if size:
         options.append(Stabilized(leading_states(parts, size), dropped=unstable))

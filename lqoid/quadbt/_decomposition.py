@@ -21,6 +21,26 @@ from lqoid.system import LQOSystem
 MAX_ORDER = 600
 # What is left of a mode that dies within one step.
 _DEAD = 1e-6
+# Tracing a model back to time 0 may enlarge B by this much; more comes from a mode already dead.
+_MOST_GROWTH = 1e50
+# Singular values are round-off below this share of the largest, or this many times the precision
+# of the samples.
+_ROUND_OFF, _PRECISION_MARGIN = 1e-13, 10
+# An H this small, relative to the response, holds only the round-off of its differences.
+_NO_DYNAMICS = 1e-14
+# No floor shows if half of the singular values are fewer than this, or if their third quarter
+# still falls by this factor.
+_FEWEST_HALF, _STILL_FALLING = 4, 30
+# On the floor, twice as many values span less than the first factor. A plateau more than the second
+# factor above the median is taken for modes of like strength.
+_FLOOR_SPAN, _FLOOR_HEIGHT = 4, 100
+# D is told from fast poles only if this share of a constant lies outside the rows of H.
+_LEAST_OUTSIDE = 1e-3
+# D must explain this many times what it leaves, and this share of g, or it may be noise or
+# round-off. Higher bars would miss a weak D.
+_CONVINCING, _LEAST_FEEDTHROUGH = 5, 1e-9
+# A real eigenvalue of a transition matrix below this is zero but for round-off.
+_ZERO_EIGENVALUE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -91,7 +111,9 @@ class Decomposition:
                 B = linalg.expm(-self.quadrature.origin * system.A) @ system.B
             # A mode that dies before the first sample cannot be traced back to time 0.
             system = (
-                system.replace(B=B) if np.abs(B).max() < 1e50 * np.abs(system.B).max() else system
+                system.replace(B=B)
+                if np.abs(B).max() < _MOST_GROWTH * np.abs(system.B).max()
+                else system
             )
         return system
 
@@ -135,12 +157,12 @@ def decompose(
     factors = factorize(matrices, solver, n_wanted, rng)
 
     values = factors.values
-    round_off = max(1e-13, 10 * samples.precision)
+    round_off = max(_ROUND_OFF, _PRECISION_MARGIN * samples.precision)
     # Differences of a constant transfer function are round-off, not zero.
     level = (
         np.abs(matrices.h[:, :, :m]).max() / np.sqrt(quadrature.weight_q.max()) if parts == 2 else 0
     )
-    if not len(values) or values[0] <= 1e-14 * level:
+    if not len(values) or values[0] <= _NO_DYNAMICS * level:
         names = " and ".join(repr(kernel.values.name) for kernel in samples.kernels)
         raise ValueError(f"The samples of {names} show no dynamics: they are constant or zero.")
     rank = min(int(np.sum(values > round_off * values[0])), len(factors.inputs), MAX_ORDER)
@@ -173,10 +195,12 @@ def _count_above_floor(values: np.ndarray) -> int:
     geometrically. The floor starts where twice as many values span less than a factor of 4.
     """
     half = len(values) // 2
-    if half < 4 or values[half] >= 30 * values[half * 3 // 2]:
+    if half < _FEWEST_HALF or values[half] >= _STILL_FALLING * values[half * 3 // 2]:
         return len(values)
     index = np.arange(half - 2)
-    level = (values[index] < 4 * values[2 * index + 3]) & (values[index] < 100 * values[half])
+    level = (values[index] < _FLOOR_SPAN * values[2 * index + 3]) & (
+        values[index] < _FLOOR_HEIGHT * values[half]
+    )
     return max(1, int(level.argmax()) if level.any() else half)
 
 
@@ -190,13 +214,16 @@ def _estimate_feedthrough(
     Y = factors.right[:, :rank]
     g, constant = (x - (x @ Y) @ Y.T for x in (matrices.g, matrices.constant))
     # Poles far above the band mimic a constant; then the data cannot tell.
-    if linalg.svdvals(constant)[-1] < 1e-3 * np.linalg.norm(matrices.constant, 2):
+    if linalg.svdvals(constant)[-1] < _LEAST_OUTSIDE * np.linalg.norm(matrices.constant, 2):
         return none
     D = linalg.lstsq(constant.T, g.T)[0].T
     explained = np.linalg.norm(D @ constant)
-    convincing = explained > 5 * np.linalg.norm(g - D @ constant)
+    convincing = explained > _CONVINCING * np.linalg.norm(g - D @ constant)
     return (
-        D if convincing and explained > max(1e-9, round_off) * np.linalg.norm(matrices.g) else none
+        D
+        if convincing
+        and explained > max(_LEAST_FEEDTHROUGH, round_off) * np.linalg.norm(matrices.g)
+        else none
     )
 
 
@@ -206,7 +233,7 @@ def _to_continuous_time(system: LQOSystem, step: float) -> LQOSystem:
     An eigenvalue at or left of zero has no real logarithm. It belongs to noise or to a mode that
     the grid does not resolve, so it becomes a mode that dies within one step.
     """
-    system, size = split_poles(system, lambda z: z.imag > 0 or z.real > 1e-14)
+    system, size = split_poles(system, lambda z: z.imag > 0 or z.real > _ZERO_EIGENVALUE)
     A = np.diag(np.full(system.n_states, np.log(_DEAD)))
     if size:
         with warnings.catch_warnings():

@@ -9,11 +9,21 @@ import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
 from lqoid._memory import require_memory
-from lqoid.quadbt._nodes import Quadrature, has_derivatives
+from lqoid.quadbt._nodes import NODE_RTOL, Quadrature, has_derivatives
 from lqoid.samples import Kernel, KernelEvaluator, KernelSamples, Table, distinct, locate, spread
 from lqoid.system import LQOSystem
 
 _MAX_KNOTS = 6000
+# The usual deviation is a median, for which this many rows and entries are enough.
+_PROBE_ROWS, _PROBE_ENTRIES = 1000, 10**6
+# An outlier has this many times the usual deviation, and this share of the usual signal-to-noise
+# ratio. Milder samples are kept, since a stand-in has an error too.
+_OUTLIER_DEVIATION, _OUTLIER_SIGNAL = 10, 0.1
+# Between knots nearer than this, relatively, the slope would be round-off.
+_KNOT_RTOL = 1e-6
+# Kernels are smooth in time, which suits a high degree. A sharp resonance would make such a spline
+# ring, so frequencies are joined by lines.
+_TIME_DEGREE, _FREQUENCY_DEGREE = 5, 1
 
 
 def fill_gaps(
@@ -53,15 +63,17 @@ def _without_outliers(samples: KernelSamples, kernel: Kernel) -> Kernel:
     """
     if (std := kernel.std) is None:
         return kernel
-    rows = kernel.rows[spread(len(kernel.rows), 1000)]
-    columns = kernel.columns[spread(len(kernel.columns), 10**6 // len(rows))]
+    rows = kernel.rows[spread(len(kernel.rows), _PROBE_ROWS)]
+    columns = kernel.columns[spread(len(kernel.columns), _PROBE_ENTRIES // len(rows))]
     probe = (rows, samples.signed(kernel, columns))
     sizes, deviations = np.abs(kernel.values.at(*probe)), std.at(*probe)
     usual, signal_to_noise = np.nanmedian(deviations), np.nanmedian(sizes / deviations)
 
     def is_outlier(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         deviations = std.at(rows, columns)
-        return (deviations > 10 * usual) & (np.abs(values) < 0.1 * signal_to_noise * deviations)
+        return (deviations > _OUTLIER_DEVIATION * usual) & (
+            np.abs(values) < _OUTLIER_SIGNAL * signal_to_noise * deviations
+        )
 
     if not is_outlier(*probe, sizes).any():
         return kernel
@@ -76,7 +88,7 @@ def _fill(
     slopes: bool,
     pilot: LQOSystem | None,
 ) -> tuple[Kernel, bool]:
-    columns = distinct(samples.signed(kernel, columns), 1e-13)
+    columns = distinct(samples.signed(kernel, columns), NODE_RTOL)
     size = 48.0 * len(rows) * len(columns) * np.prod(kernel.values.channels)
     require_memory(size, f"Filling the gaps of {kernel.values.name!r}", "Lower n_nodes.")
     tables = [kernel.values.at(rows, columns)]
@@ -106,15 +118,16 @@ def _fill(
 
 def _interpolant(samples: KernelSamples, kernel: Kernel, rows: np.ndarray) -> BSpline:
     """Interpolate the rows along the second argument; complex ones as pairs of reals."""
-    # Between nearly equal knots, the slope would be round-off.
-    knots = kernel.columns[np.append(True, np.diff(kernel.columns) > 1e-6 * kernel.columns[1:])]
+    knots = kernel.columns[
+        np.append(True, np.diff(kernel.columns) > _KNOT_RTOL * kernel.columns[1:])
+    ]
     if kernel.order == 2:
         knots = np.unique(samples.signed(kernel, knots[spread(len(knots), _MAX_KNOTS)]))
     values = kernel.values.at(rows, knots)
     observed = ~np.isnan(values).all(axis=(0, 2, 3, 4))
     knots, values = knots[observed], values[:, observed]
     lines = np.moveaxis(values, 1, -1)
-    degree = 5 if samples.domain == "time" else 1
+    degree = _TIME_DEGREE if samples.domain == "time" else _FREQUENCY_DEGREE
     for index in zip(*np.nonzero(np.isnan(lines).any(axis=-1)), strict=True):
         line, known = lines[index], ~np.isnan(lines[index])
         line[~known] = np.interp(knots[~known], knots[known], line[known]) if known.any() else 0

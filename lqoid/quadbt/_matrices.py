@@ -16,6 +16,8 @@ from lqoid.samples import spread
 Index = np.ndarray
 
 BLOCK_ENTRIES = 2**22
+# A sketch always reads this many first nodes of an axis: fast modes show only there.
+_FIRST_NODES = 3
 
 
 class DataMatrices(ABC):
@@ -107,8 +109,8 @@ def as_row_functions(table: np.ndarray) -> np.ndarray:
 
 
 def _scatter(size: int, count: int, rng: np.random.Generator) -> Index:
-    """Draw indices from all over an axis, with the first few: fast modes show only there."""
-    if size <= count + 3:
+    """Draw indices from all over an axis, with the first few."""
+    if size <= count + _FIRST_NODES:
         return np.arange(size)
     edges = spread(size + 1, count + 1)
-    return np.union1d(np.arange(3), rng.integers(edges[:-1], edges[1:]))
+    return np.union1d(np.arange(_FIRST_NODES), rng.integers(edges[:-1], edges[1:]))

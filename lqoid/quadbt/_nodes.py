@@ -21,6 +21,20 @@ from lqoid.samples import (
 _MAX_COLUMNS = 2400
 # Off a uniform grid every sum of two nodes is interpolated, so more nodes add little.
 _MAX_INTERPOLATED_NODES = 160
+# Nodes and their sums that agree to this differ only by round-off.
+NODE_RTOL = 1e-13
+# A gap below this share of the gaps beside it marks a repeat. Fewer nodes than this have too few
+# gaps to compare.
+_REPEAT, _FEWEST_TO_COMPARE = 1e-2, 4
+# A time within this share of a step is on the lattice: room for the rounding of stored times.
+_STEP_SLACK = 1e-3
+# A grid that starts after one part in this many of the horizon counts from its own start, as sums
+# counted from 0 would leave few nodes.
+_LATE_START = 4
+# Which columns hold samples is judged on this many rows, and the reverse, to spare a full read.
+_PROBE_ROWS, _PROBE_COLUMNS = 24, 200
+# A node needs this share of the samples of the fullest one, or it would bring mostly stand-ins.
+_LEAST_OBSERVED = 0.25
 
 
 @dataclass(frozen=True)
@@ -50,7 +64,7 @@ class Quadrature:
             first, last = self.p[0] + self.q[0], self.p[-1] + self.q[-1]
             count = round((last - first) / self.step) + 1 + self.by_shift
             sums = first + self.step * np.arange(count)
-        return distinct(np.concatenate([self.p, self.q + self.origin, sums]), 1e-13)
+        return distinct(np.concatenate([self.p, self.q + self.origin, sums]), NODE_RTOL)
 
 
 def choose_quadrature(
@@ -111,11 +125,11 @@ def _alternate(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _apart(nodes: np.ndarray) -> np.ndarray:
     """Drop a frequency that nearly repeats its neighbour: their difference quotient is noise."""
-    if len(nodes) < 4:
+    if len(nodes) < _FEWEST_TO_COMPARE:
         return nodes
     gaps = np.diff(nodes)
     around = np.minimum(np.append(gaps[1:], np.inf), np.append(np.inf, gaps[:-1]))
-    return nodes[np.append(True, gaps > 1e-2 * around)]
+    return nodes[np.append(True, gaps > _REPEAT * around)]
 
 
 def _pick_times(
@@ -131,7 +145,7 @@ def _pick_times(
     limit, origin = n_columns // samples.n_inputs, 0.0
     if samples.nodes:
         p, q = samples.nodes["p"], samples.nodes["q"]
-        _check_sampled(samples, distinct(np.append(main.columns, main.rows), 1e-13))
+        _check_sampled(samples, distinct(np.append(main.columns, main.rows), NODE_RTOL))
         p = _among(p, rows, samples.rtol) if main.order == 2 else p
         _count(samples, (len(p), len(q)), None, 0)
         step = lattice_step(distinct(np.add.outer(p, q), samples.rtol), samples.rtol)
@@ -140,14 +154,18 @@ def _pick_times(
         p, q, limit = rows[rows <= horizon / 2], columns, _MAX_INTERPOLATED_NODES
     else:
         start = columns[0]
-        off_lattice = start - step * np.floor(start / step + 1e-3)
-        origin = start if 4 * start > horizon else off_lattice * (off_lattice > 1e-3 * step)
-        p = rows[rows <= (horizon + origin) / 2 + 1e-3 * step]
+        off_lattice = start - step * np.floor(start / step + _STEP_SLACK)
+        origin = (
+            start
+            if _LATE_START * start > horizon
+            else off_lattice * (off_lattice > _STEP_SLACK * step)
+        )
+        p = rows[rows <= (horizon + origin) / 2 + _STEP_SLACK * step]
         q = step * np.round((columns - origin) / step)
         if main.order == 1:
             limit = len(columns)  # FFT products need no matrix of that size
     if len(p):
-        slack = samples.rtol * horizon + (step or 0) * (1e-3 - by_shift)
+        slack = samples.rtol * horizon + (step or 0) * (_STEP_SLACK - by_shift)
         if samples.nodes and not samples.is_fold and p[-1] + q[-1] > horizon * (1 + samples.rtol):
             warn(
                 "nodes-left-out",
@@ -229,7 +247,7 @@ def _observed_columns(samples: KernelSamples, kernel: Kernel) -> np.ndarray:
     """Return the columns that hold samples; a probe of the rows tells."""
     if not kernel.has_nan:
         return kernel.columns
-    probe = kernel.rows[spread(len(kernel.rows), 24)]
+    probe = kernel.rows[spread(len(kernel.rows), _PROBE_ROWS)]
     present = ~np.isnan(kernel.values.at(probe, kernel.columns))
     return kernel.columns[_mostly(present.any(axis=(2, 3, 4)).mean(axis=0))]
 
@@ -237,10 +255,10 @@ def _observed_columns(samples: KernelSamples, kernel: Kernel) -> np.ndarray:
 def _observed_rows(samples: KernelSamples, kernel: Kernel) -> np.ndarray:
     if not kernel.has_nan:
         return kernel.rows
-    probe = samples.signed(kernel, kernel.columns[spread(len(kernel.columns), 200)])
+    probe = samples.signed(kernel, kernel.columns[spread(len(kernel.columns), _PROBE_COLUMNS)])
     present = ~np.isnan(kernel.values.at(kernel.rows, probe))
     return kernel.rows[_mostly(present.any(axis=(2, 3, 4)).mean(axis=1))]
 
 
 def _mostly(share: np.ndarray) -> np.ndarray:
-    return share > 0.25 * share.max()
+    return share > _LEAST_OBSERVED * share.max()

@@ -8,6 +8,8 @@ from scipy import fft, special
 from lqoid.samples import trapezoid_weights
 
 RULES = ("trapezoid", "clenshaw-curtis", "gauss-legendre")
+# Nodes within this share of the interval are the rule's own: room for nodes stored with few digits.
+_NODE_TOLERANCE = 1e-5
 
 
 def quadrature_nodes(
@@ -71,7 +73,7 @@ def rule_weights(rule: str, nodes: np.ndarray) -> np.ndarray | None:
     scales = [(nodes, np.ones(len(nodes)))] + ([(np.log(nodes), nodes)] if nodes[0] > 0 else [])
     for x, stretch in scales:
         width = (x[-1] - x[0]) / (points[-1] - points[0])
-        if np.abs(x - x[0] - width * (points - points[0])).max() < 1e-5 * width:
+        if np.abs(x - x[0] - width * (points - points[0])).max() < _NODE_TOLERANCE * width:
             return width * weights * stretch
     return None
 

@@ -25,6 +25,19 @@ _FIBRES = 360
 # stays an exact projection. So beyond these ranks, they are not followed down to round-off.
 _ROW_TOLERANCE = 1e-9
 _AMPLE_RANKS = (64, 140)
+# Compression saves too little on an axis this short, or with a rank above this share of its length.
+_SHORT_AXIS, _MOST_RANK_SHARE = 16, 0.9
+# An axis is given up after this many tries, each of which costs a pivoted QR.
+_ATTEMPTS = 4
+# The first check reads one in this many of `_FIBRES`, so that it is cheap when it passes.
+_FIRST_CHECK_THINNING = 8
+# Interpolation amplifies what was cut, so fresh fibres may miss by this many times the cut level.
+_AMPLIFICATION = 100
+# A retry keeps this many rows beyond the rank, so that directions just under the cut still count.
+_SPARE_ROWS = 20
+# A profile that falls by less than the factor between these tenths of its length is on a plateau of
+# noise. The cut lies the same factor above it.
+_PLATEAU_FROM, _PLATEAU_TO, _PLATEAU_FACTOR = 6, 8, 4
 
 
 @dataclass(frozen=True)
@@ -87,10 +100,10 @@ def compress(matrices: DataMatrices, rng: np.random.Generator) -> Core | None:
 def _span_axis(matrices: DataMatrices, position: int, rng: np.random.Generator) -> _Axis | None:
     size = matrices.shape[position]
     whole = _Axis(np.arange(size)) if size <= _MAX_RANK else None
-    if size <= 16:
+    if size <= _SHORT_AXIS:
         return whole
     sample = matrices.sketch(position, _FIBRES, rng)
-    for attempt in range(4):
+    for attempt in range(_ATTEMPTS):
         triangle, pivots = linalg.qr(sample, mode="r", pivoting=True, check_finite=False)
         profile = np.abs(triangle.diagonal())
         if profile[0] == 0:
@@ -99,20 +112,24 @@ def _span_axis(matrices: DataMatrices, position: int, rng: np.random.Generator) 
         if position < 2 and len(profile) > _AMPLE_RANKS[position]:
             level = max(level, min(profile[_AMPLE_RANKS[position]] / profile[0], _ROW_TOLERANCE))
         rank = np.count_nonzero(profile > level * profile[0])
-        if level > _LOOSEST_TOLERANCE or rank > 0.9 * size:
+        if level > _LOOSEST_TOLERANCE or rank > _MOST_RANK_SHARE * size:
             return whole
         interpolation = np.empty((rank, size))
         interpolation[:, pivots] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
         # Fresh fibres tell whether the first ones saw everything.
-        fresh = matrices.sketch(position, _FIBRES // 8 if attempt == 0 else _FIBRES, rng)
+        fresh = matrices.sketch(
+            position, _FIBRES // _FIRST_CHECK_THINNING if attempt == 0 else _FIBRES, rng
+        )
         missed = np.linalg.norm(fresh - fresh[:, pivots[:rank]] @ interpolation, axis=0).max()
-        if missed <= max(_ACCEPTED_ERROR, 100 * level) * max(
+        if missed <= max(_ACCEPTED_ERROR, _AMPLIFICATION * level) * max(
             profile[0], np.linalg.norm(fresh, axis=0).max()
         ):
             order = np.argsort(pivots[:rank])
             basis, factor = linalg.qr(interpolation[order].T, mode="economic")
             return _Axis(pivots[:rank][order], basis, factor)
-        sample = np.vstack([triangle[: len(profile)][: rank + 20, np.argsort(pivots)], fresh])
+        sample = np.vstack(
+            [triangle[: len(profile)][: rank + _SPARE_ROWS, np.argsort(pivots)], fresh]
+        )
     return whole
 
 
@@ -121,7 +138,10 @@ def _cut_level(profile: np.ndarray) -> float:
     level = _TOLERANCE
     if len(profile) > _MAX_RANK:
         level = max(level, profile[_MAX_RANK])
-    early, late = profile[len(profile) * 6 // 10], profile[len(profile) * 8 // 10]
-    if early < 4 * late:
-        level = max(level, 4 * early)
+    early, late = (
+        profile[len(profile) * _PLATEAU_FROM // 10],
+        profile[len(profile) * _PLATEAU_TO // 10],
+    )
+    if early < _PLATEAU_FACTOR * late:
+        level = max(level, _PLATEAU_FACTOR * early)
     return level

@@ -28,6 +28,18 @@ _KEPT_ENTRIES = 2**24
 _GRAM_RESOLUTION = 1e-6
 # Noisy data have full rank, of which no model needs more than this.
 _MAX_GRAM_DIRECTIONS = 600
+# The last directions of a subspace are the least accurate, so this many spare ones are carried.
+_OVERSAMPLING = 4
+# Each pass of the subspace iteration reads all of H. The second is spared if the squared spectrum
+# falls to this share over its latter half.
+_PASSES, _FAST_FALL = 2, 1e-3
+# Cholesky loses digits with the condition of the scaled Gram matrix; beyond this, QR takes over.
+_CHOLESKY_CONDITION = 1e4
+# The row functions are judged on this many fibres. A combination is signal if it stands this far
+# above the upper quartile of the singular values, which is taken for noise.
+_ROW_FIBRES, _ABOVE_NOISE = 1600, 3
+# Bounds on the combinations kept: fewer may lose a weak mode, and more cost work.
+_FEWEST_SIGNAL_ROWS, _MOST_SIGNAL_ROWS = 12, 64
 
 
 @dataclass(frozen=True)
@@ -130,16 +142,16 @@ def _streamed(matrices: DataMatrices) -> Factors:
 
 def _randomized(matrices: DataMatrices, n_wanted: int, rng: np.random.Generator) -> Factors:
     """Find the leading right singular vectors by subspace iteration, then project on them."""
-    width = min(n_wanted + 4, matrices.shape[2])
+    width = min(n_wanted + _OVERSAMPLING, matrices.shape[2])
     if matrices.rotation is not None and np.prod(matrices.shape, dtype=float) <= _KEPT_ENTRIES:
         matrices = Core.whole(matrices)
     slabs = list(matrices.slabs(width if matrices.has_fast_products else matrices.shape[2]))
     basis = rng.uniform(-1, 1, (width, matrices.shape[2])).T
-    for _ in range(2):
+    for _ in range(_PASSES):
         image = sum(matrices.gram_times(k, j, basis) for k, j in progress(slabs, "Sketching"))
         basis, triangle = thin_qr(np.asarray(image))
         squares = np.abs(triangle.diagonal())
-        if squares[-1] < 1e-3 * squares[width // 2]:
+        if squares[-1] < _FAST_FALL * squares[width // 2]:
             break  # the spectrum falls so fast that a second pass would add nothing
 
     def read(k: Index, j: Index) -> list[np.ndarray]:
@@ -148,7 +160,7 @@ def _randomized(matrices: DataMatrices, n_wanted: int, rng: np.random.Generator)
     # The basis is nearly singular vectors, so H maps it to nearly orthogonal columns, as a rule.
     gram, *others = _inner_products(slabs, read)
     sizes = np.sqrt(gram.diagonal())
-    if sizes.all() and np.linalg.cond(gram / sizes / sizes[:, None]) < 1e4:
+    if sizes.all() and np.linalg.cond(gram / sizes / sizes[:, None]) < _CHOLESKY_CONDITION:
         triangle = linalg.cholesky(gram)
         shifted, inputs = (linalg.solve_triangular(triangle, x, trans="T") for x in others)
     else:
@@ -189,10 +201,10 @@ def _from_gram(
 
 def _signal_rows(matrices: DataMatrices, rng: np.random.Generator) -> np.ndarray:
     """Return orthonormal combinations of the row functions that hold all but their noise."""
-    sample = matrices.sketch(0, 1600, rng)
+    sample = matrices.sketch(0, _ROW_FIBRES, rng)
     _, values, right = svd(sample)
-    count = np.count_nonzero(values > 3 * values[len(values) // 4])
-    return right[: int(np.clip(count + 4, 12, 64))].T
+    count = np.count_nonzero(values > _ABOVE_NOISE * values[len(values) // 4])
+    return right[: int(np.clip(count + _OVERSAMPLING, _FEWEST_SIGNAL_ROWS, _MOST_SIGNAL_ROWS))].T
 
 
 def _inputs(matrices: DataMatrices, k: Index, j: Index) -> np.ndarray:

@@ -3,6 +3,14 @@
 import numpy as np
 
 LOOKUP_RTOL = 1e-9
+# Uniformity saves work beyond this many points, if they are even to round-off, which is this.
+_LONG_GRID, _UNIFORM_RTOL = 1000, 1e-15
+# Any grid fits a lattice that is fine enough, so one may have at most this many steps per point.
+_MOST_STEPS_PER_POINT = 20
+# Gaps below this many times the least are single steps: it lies halfway between one and two.
+_SINGLE_STEP = 1.5
+# However loose the tolerance, a point further than this share of a step is off the lattice.
+_MOST_DRIFT = 0.01
 
 
 def group(values: np.ndarray, rtol: float) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +72,7 @@ def lump_weights(nodes: np.ndarray, weights: np.ndarray, kept: np.ndarray) -> np
 def is_long_and_uniform(grid: np.ndarray) -> bool:
     """Tell whether a grid has no gaps or jitter, and is long enough for that to save work."""
     even = np.linspace(grid[0], grid[-1], len(grid))
-    return len(grid) > 1000 and np.abs(grid - even).max() < 1e-15 * grid[-1]
+    return len(grid) > _LONG_GRID and np.abs(grid - even).max() < _UNIFORM_RTOL * grid[-1]
 
 
 def lattice_step(grid: np.ndarray, rtol: float) -> float | None:
@@ -73,9 +81,9 @@ def lattice_step(grid: np.ndarray, rtol: float) -> float | None:
         return None
     gaps = np.diff(grid)
     span = grid[-1] - grid[0]
-    if gaps.min() * 20 * len(grid) < span:
+    if gaps.min() * _MOST_STEPS_PER_POINT * len(grid) < span:
         return None
-    counts = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
+    counts = np.round(gaps / np.median(gaps[gaps < _SINGLE_STEP * gaps.min()]))
     step = span / counts.sum()
     drift = grid[1:] - grid[0] - step * np.cumsum(counts)
-    return step if np.abs(drift).max() <= min(rtol * grid[-1], 0.01 * step) else None
+    return step if np.abs(drift).max() <= min(rtol * grid[-1], _MOST_DRIFT * step) else None

@@ -11,39 +11,61 @@ from lqoid.fit._records._cascade import Section
 from lqoid.fit._records._problem import Problem
 
 _HIGHEST = 2.7
+# Guesses start at a frequency that turns this many radians within a record, so that it shows, but
+# no higher than the second, so that short records still get a range.
+_LOWEST_RADIANS, _LOWEST_CAP = 20, 0.2
+# Damping ratios of the guesses: wide ones an octave apart, and sharper ones half an octave apart.
+_WIDE_DAMPING, _SHARP_DAMPING = 0.8, 0.12
+# Sharper guesses ring longer, so they start this many times higher.
+_SHARP_START = 4
+# A segment of the spectrum is one part in this many of the residual, within these lengths. Longer
+# ones resolve more and average less.
+_SEGMENTS, _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 4, 16, 8192
+# The background is a median over one part in this many of a segment's length, plus these bins, so
+# that a narrow peak does not lift it.
+_BACKGROUND_PARTS, _BACKGROUND_BINS = 32, 5
+# A peak is this many times the background, to be beyond chance, and this many bins from another
+# peak and from zero, to be more than their leakage.
+_PEAK_HEIGHT, _PEAK_BINS = 5, 6
+# Only this many peaks are followed, since each guess costs a regression.
+_MOST_PEAKS = 3
+# A pole makes a narrow line if it turns this many times faster than it decays.
+_SHARP_POLE = 10
+# A narrow guess has at least this damping ratio, to overlap a mode that it slightly misses.
+_LEAST_DAMPING = 0.005
 
 
 def broad_sections(problem: Problem, size: int) -> Iterator[Section]:
     """List sections of `size` states all over the band that the records resolve."""
-    lowest = min(20 / problem.duration, 0.2)
+    lowest = min(_LOWEST_RADIANS / problem.duration, _LOWEST_CAP)
     octaves = np.log2(_HIGHEST / lowest)
     for direction in np.eye(problem.n_inputs):
         for frequency in np.geomspace(lowest, _HIGHEST, int(octaves) + 2):
             if size == 1:
                 yield Section.real(frequency, direction)
             else:
-                yield Section.resonant(frequency, 0.8, direction)
+                yield Section.resonant(frequency, _WIDE_DAMPING, direction)
         if size == 2:
-            for frequency in np.geomspace(4 * lowest, _HIGHEST, int(2 * octaves) - 2):
-                yield Section.resonant(frequency, 0.12, direction)
+            for frequency in np.geomspace(_SHARP_START * lowest, _HIGHEST, int(2 * octaves) - 2):
+                yield Section.resonant(frequency, _SHARP_DAMPING, direction)
 
 
 def narrow_sections(residual: np.ndarray, poles: np.ndarray, n_inputs: int) -> Iterator[Section]:
     """List resonances that, with the known `poles`, could explain the peaks of a residual."""
-    length = min(max(residual.shape[1] // 4, 16), 8192)
+    length = min(max(residual.shape[1] // _SEGMENTS, _SHORTEST_SEGMENT), _LONGEST_SEGMENT)
     scaled = residual / (residual.std(axis=1, keepdims=True) + 1e-300)
     spectrum, resolution = signal.welch(scaled, nperseg=length)[1].sum(axis=0), 2 * np.pi / length
     # A peak must stand clear of both its surroundings and the chance ups and downs of noise.
-    background = ndimage.median_filter(spectrum, length // 32 + 5)
-    peaks = signal.find_peaks(spectrum, height=5 * background, distance=6)[0]
-    peaks = peaks[peaks > 6]
-    known = poles[poles.imag > -10 * poles.real].imag
-    for peak in resolution * peaks[np.argsort(-spectrum[peaks])[:3]]:
+    background = ndimage.median_filter(spectrum, length // _BACKGROUND_PARTS + _BACKGROUND_BINS)
+    peaks = signal.find_peaks(spectrum, height=_PEAK_HEIGHT * background, distance=_PEAK_BINS)[0]
+    peaks = peaks[peaks > _PEAK_BINS]
+    known = poles[poles.imag > -_SHARP_POLE * poles.real].imag
+    for peak in resolution * peaks[np.argsort(-spectrum[peaks])[:_MOST_PEAKS]]:
         # A mode shows at its own frequency, at twice that, and in sums and differences.
         lines = np.r_[peak, peak / 2, np.pi - peak / 2, known + peak, np.abs(known - peak)]
-        for line in lines[(lines > 6 * resolution) & (lines < np.pi)]:
+        for line in lines[(lines > _PEAK_BINS * resolution) & (lines < np.pi)]:
             for direction in np.eye(n_inputs):
-                yield Section.resonant(line, max(resolution / line, 0.005), direction)
+                yield Section.resonant(line, max(resolution / line, _LEAST_DAMPING), direction)
 
 
 def subspaces(A: np.ndarray, C: np.ndarray, M: np.ndarray, size: int) -> Iterator[np.ndarray]:

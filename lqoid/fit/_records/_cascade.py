@@ -20,6 +20,10 @@ from scipy import linalg
 # Faster decay is over within a sample, and faster rotation is an alias.
 _FASTEST_RATE = 30.0
 _FASTEST_TURN = 0.999 * np.pi
+# A parameter this near its bound, relatively, is on it: a clipped rate comes back with round-off.
+_BOUND_RTOL = 1e-6
+# Eigenvalues of a Gramian below this share of the largest are round-off, and may be negative.
+_GRAMIAN_FLOOR = 1e-15
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,9 @@ class Section:
             limits.append((abs(self.turn), *self._turn_range(slowest), np.sign(self.turn)))
         sides = np.zeros(self.n_parameters)
         for k, (value, least, most, sign) in enumerate(limits):
-            sides[k] = sign * (int(value > most * (1 - 1e-6)) - int(value < least * (1 + 1e-6)))
+            sides[k] = sign * (
+                int(value > most * (1 - _BOUND_RTOL)) - int(value < least * (1 + _BOUND_RTOL))
+            )
         return sides
 
 
@@ -100,7 +106,7 @@ class Cascade:
         """Give the cascade that spans the states of a stable pair, and the map onto its states."""
         gramian = linalg.solve_continuous_lyapunov(A, -B @ B.T)
         variances, axes = np.linalg.eigh((gramian + gramian.T) / 2)
-        roots = np.sqrt(np.maximum(variances, 1e-15 * variances[-1]))
+        roots = np.sqrt(np.maximum(variances, _GRAMIAN_FLOOR * variances[-1]))
         whiten = (axes / roots).T
         # The complex pairs come first, so that real poles are neighbours and can share a section.
         upper, rotation, _ = linalg.schur(

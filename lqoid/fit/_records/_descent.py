@@ -16,13 +16,25 @@ from lqoid.fit._records._nuisance import Nuisance
 from lqoid.fit._records._regression import ROUNDING, Fit, factor
 
 _DIFFERENCE = 1e-7
+# By default a descent ends at this relative gain; a smaller one buys little for its extra steps.
+_TOLERANCE = 1e-4
+# Noise within this factor of the rounding errors leaves nothing to gain.
+_ROUNDING_MARGIN = 4
+# Every curvature is raised by this share of the largest, and by this amount, so that the step along
+# a flat direction is finite.
+_RELATIVE_CURVATURE, _LEAST_CURVATURE = 1e-14, 1e-6
+# The other unknowns take their full step until the reach has shrunk by this factor, which suggests
+# that they are why steps fail.
+_FULL_TRUST = 4
+# The damping is found by an iteration from outside the radius, which may stop within this factor.
+_RADIUS_SLACK = 1.1
 
 
-def improved(fit: Fit, n_steps: int, tolerance: float = 1e-4) -> Fit:
+def improved(fit: Fit, n_steps: int, tolerance: float = _TOLERANCE) -> Fit:
     """Descend until a step gains less than `tolerance` of the squared error."""
 
     def enough(fit: Fit) -> float:
-        at_rounding = fit.noise.max() < 4 * ROUNDING
+        at_rounding = fit.noise.max() < _ROUNDING_MARGIN * ROUNDING
         return np.inf if at_rounding else tolerance * fit.problem.counts.sum()
 
     fit = descend(fit, _LocalModel, n_steps, enough)
@@ -62,7 +74,11 @@ class _LocalModel:
         reduced -= hessian[basis, linear] @ self._linear_step
         self._movable = fit.model.cascade.at_bound() * reduced[:, 0] <= 0
         curvatures, self._axes = np.linalg.eigh(reduced[:, 1:][self._movable][:, self._movable])
-        self._curvatures = np.abs(curvatures) + 1e-14 * np.abs(curvatures).max(initial=0) + 1e-6
+        self._curvatures = (
+            np.abs(curvatures)
+            + _RELATIVE_CURVATURE * np.abs(curvatures).max(initial=0)
+            + _LEAST_CURVATURE
+        )
         self._slopes = self._axes.T @ reduced[self._movable, 0]
 
     def _differentiate(self) -> np.ndarray:
@@ -97,7 +113,9 @@ class _LocalModel:
 
     def attempt(self, reach: float) -> Attempt[Fit]:
         fit = self._fit
-        step, shifts, fills, expected = self._step(reach, min(1.0, 4 * reach / FIRST_REACH))
+        step, shifts, fills, expected = self._step(
+            reach, min(1.0, _FULL_TRUST * reach / FIRST_REACH)
+        )
         model = replace(
             fit.model,
             cascade=fit.model.cascade.moved(step),
@@ -118,7 +136,7 @@ class _LocalModel:
         """
         damping = 0.0
         along = self._slopes / self._curvatures
-        while (length := np.linalg.norm(along)) > 1.1 * radius:
+        while (length := np.linalg.norm(along)) > _RADIUS_SLACK * radius:
             damping += (
                 (length / radius - 1) * length**2 / np.sum(along**2 / (self._curvatures + damping))
             )

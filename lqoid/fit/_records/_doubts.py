@@ -23,6 +23,31 @@ STRAY = Doubt(
     "The output holds a drift or a tone that the input does not explain, and the model spends "
     "states on it. Remove it from y, for instance by detrending, and fit again.",
 )
+# Scaled inputs have unit variance unless constant. So one with less than this deviation is
+# constant, and a combination with less than this variance is hardly excited.
+_CONSTANT, _COLLINEAR = 1e-6, 1e-4
+# An input with fewer tones or changes than these is poor even for a small model. Higher bars would
+# warn of more inputs that do suffice.
+_FEWEST_TONES, _FEWEST_CHANGES = 4, 4.5
+# Filled inputs are guesses. Beyond this share of them, their bias is worth a warning.
+_MOST_MISSING = 0.2
+# Tones are counted up to this share of the power, which leaves out leakage and faint noise.
+_POWER_SHARE = 0.99
+# The window spreads a tone over this many bins.
+_TONE_BINS = 3
+# An input that fills one in this many bins is broad: a short record has few bins to fill.
+_BROAD = 3
+# A fit that leaves less than this relative variance has explained all, and hides no drift.
+_NO_RESIDUAL = 1e-20
+# A stray state has this many times the mean square that the input gives it, and at least the
+# second. Lower bars would take the tail of a true transient for a drift.
+_STRAY_RATIO, _STRAY_POWER = 64, 9
+# A fit that leaves this share of every output's variance suggests unrelated u and y.
+_UNEXPLAINED = 0.9
+# The records show too little of a decay whose time constant is this many times their length.
+_LONGEST_MEMORY = 2
+# An exact fit has no noise to estimate, so its parameters may number this share of the samples.
+_EXACT_FREEDOM = 0.8
 
 
 def of_input(records: Sequence[Record], fit: Fit) -> list[Doubt]:
@@ -30,16 +55,16 @@ def of_input(records: Sequence[Record], fit: Fit) -> list[Doubt]:
     u = np.vstack([fit.problem.input_scaling(u) for u, _, _ in records])
     missing = np.isnan(u).mean()
     u = np.nan_to_num(u)
-    constant = np.flatnonzero(u.std(axis=0) < 1e-6)
+    constant = np.flatnonzero(u.std(axis=0) < _CONSTANT)
     if constant.size:
         cause = f"input {constant[0]} is constant"
-    elif np.linalg.eigvalsh(u.T @ u / len(u))[0] < 1e-4:
+    elif np.linalg.eigvalsh(u.T @ u / len(u))[0] < _COLLINEAR:
         cause = "one input is a combination of the others"
-    elif (tones := _count_tones(records, fit.problem)) < max(fit.order, 4):
+    elif (tones := _count_tones(records, fit.problem)) < max(fit.order, _FEWEST_TONES):
         cause = f"its power lies at only about {max(tones, 1):.0f} frequencies"
-    elif (changes := _count_changes(records, fit.problem)) < 4.5:
+    elif (changes := _count_changes(records, fit.problem)) < _FEWEST_CHANGES:
         cause = f"it changes only about {changes:.0f} time(s), as a step or an impulse does"
-    elif missing > 0.2:
+    elif missing > _MOST_MISSING:
         message = f"{missing:.0%} of the input samples are missing, so the kernels may be biased."
         return [Doubt("missing-input", message)]
     else:
@@ -58,9 +83,8 @@ def _count_tones(records: Sequence[Record], problem: Problem) -> float:
         window = signal.get_window("hann", len(u))[:, None]
         power += np.abs(np.fft.rfft(centred * window, length, axis=0)) ** 2
     shares = np.cumsum(-np.sort(-power, axis=0), axis=0) / (power.sum(axis=0) + 1e-300)
-    n_bins = 1 + np.sum(shares < 0.99, axis=0).min()
-    # The window spreads a tone over three bins. A short record has few bins to fill.
-    return np.inf if n_bins > len(power) / 3 else n_bins / 3
+    n_bins = 1 + np.sum(shares < _POWER_SHARE, axis=0).min()
+    return np.inf if n_bins > len(power) / _BROAD else n_bins / _TONE_BINS
 
 
 def _count_changes(records: Sequence[Record], problem: Problem) -> float:
@@ -76,7 +100,7 @@ def stray_offset(fit: Fit) -> np.ndarray | None:
     Gives what to add to the offset so that it suits a simulation without that state.
     """
     problem, model = fit.problem, fit.model
-    if model.form.start == "rest" or fit.noise.max() < 1e-20:
+    if model.form.start == "rest" or fit.noise.max() < _NO_RESIDUAL:
         return None
     late = problem.second_halves() & problem.measured.any(axis=0)
     if not late.any():
@@ -86,7 +110,7 @@ def stray_offset(fit: Fit) -> np.ndarray | None:
         regressors = Regressors(problem, pinned)
         driven = np.mean(regressors.states[:, late] ** 2, axis=1)
         free = np.mean((fit.regressors.states - regressors.states)[:, late] ** 2, axis=1)
-        if np.all(free < np.maximum(64 * driven, 9)):
+        if np.all(free < np.maximum(_STRAY_RATIO * driven, _STRAY_POWER)):
             return None
     counts = np.maximum(problem.measured[:, late].sum(axis=1), 1)
     return regressors.residual(fit.weights)[:, late].sum(axis=1) / counts
@@ -95,7 +119,7 @@ def stray_offset(fit: Fit) -> np.ndarray | None:
 def of_explanation(fit: Fit) -> list[Doubt]:
     """Say whether the model explains too little, or remembers more than the records show."""
     doubts = []
-    if fit.noise.min() > 0.9:
+    if fit.noise.min() > _UNEXPLAINED:
         message = (
             f"The input explains only {max(1 - fit.noise.min(), 0):.0%} of the output's variance. "
             "Check that u and y belong together and are aligned in time."
@@ -103,7 +127,7 @@ def of_explanation(fit: Fit) -> list[Doubt]:
         doubts.append(Doubt("poor-fit", message))
     time_constant = -1 / np.linalg.eigvals(fit.model.cascade.A).real.max()
     duration = fit.problem.duration * fit.problem.n_records
-    if time_constant > 2 * duration and not is_exact(fit):
+    if time_constant > _LONGEST_MEMORY * duration and not is_exact(fit):
         message = (
             f"The slowest time constant, {time_constant * fit.problem.dt:.3g} s, exceeds the "
             f"length of the records, {duration * fit.problem.dt:.3g} s, and is uncertain. "
@@ -116,7 +140,9 @@ def of_explanation(fit: Fit) -> list[Doubt]:
 def of_size(fit: Fit) -> list[Doubt]:
     """Say whether there are too few samples for the model."""
     n_samples = fit.problem.counts.sum()
-    if fit.freedom < SPARE_FREEDOM * n_samples or (is_exact(fit) and fit.freedom < 0.8 * n_samples):
+    if fit.freedom < SPARE_FREEDOM * n_samples or (
+        is_exact(fit) and fit.freedom < _EXACT_FREEDOM * n_samples
+    ):
         return []
     message = (
         f"{n_samples} output samples are too few for the {fit.freedom:.0f} parameters of a model "

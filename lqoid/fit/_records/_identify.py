@@ -16,6 +16,8 @@ from lqoid.fit._result import Doubt
 
 MAX_FILTERS = 20
 _FEWEST_SAMPLES = 12
+# A full basis that leaves less than this relative variance lacks no detail worth a warning.
+_DETAILED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def identify(records: Sequence[Record], *, hold: str | None, max_order: int) -> 
     search = _search(records, hold, feedthrough=True)
     fit = search.finished(search.best_order(None, max_order))
     doubts = _doubts.of_input(records, fit) or _doubts.of_explanation(fit) + _doubts.of_size(fit)
-    if fit.order == max_order >= MAX_FILTERS and fit.noise.max() > 1e-6:
+    if fit.order == max_order >= MAX_FILTERS and fit.noise.max() > _DETAILED:
         message = (
             f"The records call for all {max_order} filters that the basis may have, so the kernels "
             "may lack detail. Raise max_order, or shift a dead time out of y."

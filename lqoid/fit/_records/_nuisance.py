@@ -22,6 +22,12 @@ _BLOCKS_AT_ONCE = 32
 # A missing input's effect is followed until this many more have gone missing. Cutting it short
 # only slows the descent: the error itself is always exact.
 _OVERLAPPING_GAPS = 100
+# An initial state is followed until its flow falls to this; a cut affects the step, not the error.
+_FADED = 1e-9
+# This share of its diagonal is added to the Hessian, which is factored without pivoting.
+_DAMPING = 1e-12
+# Curvatures below this share of a record's largest are round-off, and may be negative.
+_CURVATURE_FLOOR = 1e-14
 
 # Which unknowns act on some rows, and the derivatives (p, unknowns, rows) of the outputs there.
 Effect = tuple[np.ndarray, np.ndarray]
@@ -57,7 +63,7 @@ class Nuisance:
         curvatures = hessian.diagonal()
         fit.fill_freedom = float(np.sum((curvatures / (curvatures + precisions))[self._n_shifts :]))
         self.table[:, -1] -= precisions * values
-        hessian = hessian + sparse.diags(precisions + 1e-12 * curvatures)
+        hessian = hessian + sparse.diags(precisions + _DAMPING * curvatures)
         self.solved = splu(hessian.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(self.table)
 
     def split(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +94,7 @@ class Nuisance:
         for part in self._fit.problem.parts:
             track = part.track
             stepper = Stepper(model.cascade.A, model.cascade.B, track.step, model.form.hold)
-            leaps = stepper.leaps(track.longest if self._n_shifts else 0, 1e-9)
+            leaps = stepper.leaps(track.longest if self._n_shifts else 0, _FADED)
             horizon = _OVERLAPPING_GAPS * len(track.record) // max(len(track.gaps), 1) + 1
             pulse = stepper.pulse_response(min(horizon, track.longest) if len(track.gaps) else 1)
             for first in range(0, len(part.blocks), _BLOCKS_AT_ONCE):
@@ -151,7 +157,7 @@ class Nuisance:
         own[corner.row // n, corner.row % n, corner.col % n] = corner.data
         pulls = self.table[: self._n_shifts, -1].reshape(-1, n) + (own @ shifts[..., None])[..., 0]
         curvatures, axes = np.linalg.eigh(own)
-        curvatures = np.maximum(curvatures, 1e-14 * curvatures[:, -1:])
+        curvatures = np.maximum(curvatures, _CURVATURE_FLOOR * curvatures[:, -1:])
         ratios = _SPREADS[:, None] * curvatures.ravel()
         squares = np.einsum("sij,si->sj", axes, pulls).ravel() ** 2
         evidence = _SPREADS[:, None] * squares / (1 + ratios) - np.log1p(ratios)

@@ -15,6 +15,16 @@ Record = tuple[np.ndarray, np.ndarray, float]
 # A thinned problem keeps this many blocks in a row.
 _STRETCH = 8
 _MOST_NOISE_LAGS = 8
+# A channel whose deviation is below this share of its peak is constant but for round-off.
+_CONSTANT = 1e-13
+# Sample times that agree to this differ by rounding, and their records share a track.
+_STEP_RTOL = 1e-6
+# Thinning saves too little if it keeps more than this share. It is given up if an output gets less
+# than one in this many of the samples asked for.
+_MOST_KEPT, _MOST_SHORTFALL = 0.7, 4
+# A lag of the noise model needs this many samples, and must leave this share of them in unbroken
+# runs, so that the model neither fits chance nor rests on a few stretches.
+_SAMPLES_PER_LAG, _LEAST_IN_RUNS = 50, 0.6
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,7 @@ class Scaling:
         peak = np.nanmax(np.abs(values), axis=0)
         peak[peak == 0] = 1.0
         centre, spread = np.nanmean(values / peak, axis=0), np.nanstd(values / peak, axis=0)
-        return cls(centre * peak, np.where(spread > 1e-13, spread, 1.0) * peak)
+        return cls(centre * peak, np.where(spread > _CONSTANT, spread, 1.0) * peak)
 
     def __call__(self, signal: np.ndarray) -> np.ndarray:
         return (signal - self.centre) / self.size
@@ -68,7 +78,9 @@ class Problem:
         self.duration = max(len(u) * dt / self.dt for u, _, dt in records)
         by_step: dict[float, list[tuple[np.ndarray, np.ndarray]]] = {}
         for u, y, dt in records:
-            step = next((s for s in by_step if abs(s * self.dt - dt) < 1e-6 * dt), dt / self.dt)
+            step = next(
+                (s for s in by_step if abs(s * self.dt - dt) < _STEP_RTOL * dt), dt / self.dt
+            )
             by_step.setdefault(step, []).append((self.input_scaling(u), self.output_scaling(y)))
         tracks = [Track(alike, step) for step, alike in by_step.items()]
         self.gap_variances = np.concatenate([track.gap_variances for track in tracks])
@@ -95,7 +107,7 @@ class Problem:
         The states still follow every input, so a long memory loses nothing.
         """
         share = n_samples / max(self.counts.min(), 1)
-        if share > 0.7:
+        if share > _MOST_KEPT:
             return self
         subset = copy.copy(self)
         subset._use(
@@ -107,7 +119,7 @@ class Problem:
                 for part in self.parts
             ]
         )
-        return subset if subset.counts.min() > n_samples / 4 else self
+        return subset if subset.counts.min() > n_samples / _MOST_SHORTFALL else self
 
     @cached_property
     def runs(self) -> list[np.ndarray]:
@@ -124,9 +136,9 @@ class Problem:
         found = []
         for measured, count in zip(self.measured, self.counts, strict=True):
             ends, lags = np.flatnonzero(measured), 0
-            while lags < min(_MOST_NOISE_LAGS, count // 50):
+            while lags < min(_MOST_NOISE_LAGS, count // _SAMPLES_PER_LAG):
                 longer = ends[follows[ends - lags] & measured[ends - lags - 1]]
-                if len(longer) < 0.6 * count:
+                if len(longer) < _LEAST_IN_RUNS * count:
                     break
                 ends, lags = longer, lags + 1
             found.append(ends - np.arange(lags + 1)[:, None])

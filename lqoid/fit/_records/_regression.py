@@ -21,6 +21,17 @@ _CHUNK = 2048
 ROUNDING = 1e-26
 # The strength of a penalty, over the variance of the noise, before the data have tuned it.
 _VAGUE = 0.1
+# Shares of its diagonal that are added to a Gram matrix, least first, since damping biases the fit.
+_DAMPINGS = (1e-14, 1e-11, 1e-8, 1e-5)
+# This share of the largest diagonal entry lets the damping reach a regressor that is zero.
+_DIAGONAL_FLOOR = 1e-16
+# At least this share of the samples counts as free, so that the noise stays finite and positive.
+_LEAST_FREE = 0.1
+# The strengths are tuned anew at each step of a descent, so this many updates at a time will do.
+_TUNING_STEPS = 2
+# A strength is at most this many times the Gram matrix's diagonal, and at least this share of the
+# noise, so that a kernel can come back and a penalty never vanishes.
+_STRONGEST, _WEAKEST = 100, 1e-6
 
 
 @dataclass(frozen=True)
@@ -151,8 +162,8 @@ class Model:
 
 def factor(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
     """Factor a Gram matrix for `cho_solve`, damped just enough to stay positive definite."""
-    diagonal = np.diag(matrix.diagonal() + 1e-16 * matrix.diagonal().max() + 1e-300)
-    for damping in (1e-14, 1e-11, 1e-8, 1e-5):
+    diagonal = np.diag(matrix.diagonal() + _DIAGONAL_FLOOR * matrix.diagonal().max() + 1e-300)
+    for damping in _DAMPINGS:
         try:
             return linalg.cho_factor(matrix + damping * diagonal, check_finite=False)
         except linalg.LinAlgError:
@@ -214,7 +225,7 @@ class Fit:
         """The variance of each output's noise (p,), relative to that of the output."""
         counts = self.problem.counts
         return self.errors / (
-            counts * max(1 - (self.freedom + self.fill_freedom) / counts.sum(), 0.1)
+            counts * max(1 - (self.freedom + self.fill_freedom) / counts.sum(), _LEAST_FREE)
         )
 
     @property
@@ -248,14 +259,14 @@ class Fit:
         """Move the strengths of the penalties towards those that the data make most likely."""
         parts = (self.regressors.linear, self.regressors.quadratic)
         noise = self.noise
-        for _ in range(2):
+        for _ in range(_TUNING_STEPS):
             strengths = self.model.strengths.copy()
             for k, part in enumerate(parts[: 1 + self.model.form.quadratic]):
                 norms = np.sum((self.ridge * self.weights**2)[:, part], axis=1) / strengths[:, k]
                 wanted = noise * self._freedom[:, part].sum(axis=1) / (norms + 1e-300)
                 # A kernel that is switched off can come back once the basis has improved.
-                most = 100 * self.grams.diagonal(axis1=1, axis2=2)[:, part].max(axis=1)
-                strengths[:, k] = np.maximum(np.minimum(wanted, most), 1e-6 * noise)
+                most = _STRONGEST * self.grams.diagonal(axis1=1, axis2=2)[:, part].max(axis=1)
+                strengths[:, k] = np.maximum(np.minimum(wanted, most), _WEAKEST * noise)
             self.model = replace(self.model, strengths=strengths)
             self._solve()
         self._measure()

@@ -27,6 +27,32 @@ from lqoid.fit._records._selection import (
 # Records are searched on this many samples of each output, and only the last steps use them all.
 _SEARCH_SAMPLES = 8192
 _SCREEN_SAMPLES = 2048
+# A decay by less than this exponent over a record cannot be told from none.
+_LEAST_DECAY = 0.05
+# Candidates decay by this exponent over a record. Short records demand no more than this rate,
+# which leaves room for their slow modes.
+_FORGETTING, _FORGETTING_CAP = 8, 0.05
+# A padding section is held to no more than this rate, so that it can still outlast a sample.
+_PADDING_CAP = 1.0
+# Rest and the steady state are worth separate trials once the mean of an input exceeds one part in
+# this many of its deviation.
+_OFF_CENTRE = 3
+# The steps and the tolerance of each descent trade time for accuracy. Trials need only be ranked.
+_TRIAL_STEPS, _TRIAL_TOLERANCE = 5, 1e-3
+# The best trial is compared with other orders, so it gets nearer to its minimum.
+_WINNER_STEPS, _WINNER_TOLERANCE = 20, 3e-4
+# A change of form starts from poles that have converged, and needs few steps.
+_REFORM_STEPS, _REFORM_TOLERANCE = 6, 2e-4
+# The last descent gives the result. It stops sooner on long records, where a step is costly.
+_FINAL_STEPS, _FINAL_TOLERANCE, _LONG_FINAL_TOLERANCE = 30, 1e-5, 1e-4
+# The screened models that get a descent: in growing freely, in growing to a given order, and in
+# pruning. More would escape more local minima, at a descent each.
+_GROWN_TRIALS, _ORDER_TRIALS, _PRUNED_TRIALS = 3, 2, 2
+# The ridge already shrinks a weak M, so it need only be clearly beyond chance: it pays this price
+# for a parameter, and must win by this many times `CLEAR`.
+_QUADRATIC_PRICE, _QUADRATIC_MARGIN = 2.5, 6
+# Growth ends after this many useless sections in a row, since one may help only with the next.
+_PATIENCE = 2
 
 
 @dataclass(frozen=True)
@@ -45,11 +71,13 @@ class Search:
     @property
     def slowest(self) -> float:
         """The least rate of decay: a slower one cannot be told from none within the records."""
-        return 0.05 / self.problem.duration
+        return _LEAST_DECAY / self.problem.duration
 
     def _first_forms(self) -> list[Form]:
         scaling = self.problem.input_scaling
-        starts = ["near rest"] + ["settled"] * bool(np.any(abs(scaling.centre) > scaling.size / 3))
+        starts = ["near rest"] + ["settled"] * bool(
+            np.any(abs(scaling.centre) > scaling.size / _OFF_CENTRE)
+        )
         return [Form(self.holds[0], any(self.feedthroughs), start=start) for start in starts]
 
     def from_pair(self, A: np.ndarray, B: np.ndarray) -> Fit:
@@ -68,11 +96,17 @@ class Search:
 
     def _best(self, models: list[Model], relax: bool = True) -> Fit:
         """Improve each trial model a little, and finish the best, with its bounds relaxed."""
-        fit = min((improved(Fit(self.problem, model), 5, 1e-3) for model in models), key=criterion)
+        fit = min(
+            (
+                improved(Fit(self.problem, model), _TRIAL_STEPS, _TRIAL_TOLERANCE)
+                for model in models
+            ),
+            key=criterion,
+        )
         if not relax:
             return fit
         fit.model = replace(fit.model, cascade=fit.model.cascade.relaxed(self.slowest))
-        return improved(fit, 20, 3e-4)
+        return improved(fit, _WINNER_STEPS, _WINNER_TOLERANCE)
 
     def _padded(self, fit: Fit, size: int) -> Fit:
         """Add a section that the records do not call for.
@@ -81,7 +115,7 @@ class Search:
         the noise and spoils the kernels.
         """
         cascade = fit.model.cascade
-        slowest = min(-np.linalg.eigvals(cascade.A).real.max(), 1.0)
+        slowest = min(-np.linalg.eigvals(cascade.A).real.max(), _PADDING_CAP)
         shifts = np.pad(fit.model.shifts, [(0, 0), (0, size)])
         models = [
             fit.successor(cascade.extended(section, slowest), fit.model.form, shifts)
@@ -89,11 +123,11 @@ class Search:
         ]
         return self._best(self._likeliest(models, 1, _SCREEN_SAMPLES), relax=False)
 
-    def grown(self, fit: Fit | None, size: int, n_kept: int = 3) -> Fit:
+    def grown(self, fit: Fit | None, size: int, n_kept: int = _GROWN_TRIALS) -> Fit:
         """Add the section of one or two states that helps most."""
         # While the candidates compete they must forget. One that did not could win by fitting
         # the residual with its initial state alone.
-        slowest = min(8 / self.whole.duration, 0.05)
+        slowest = min(_FORGETTING / self.whole.duration, _FORGETTING_CAP)
 
         def models(sections: Iterable[Section]) -> list[Model]:
             if fit is None:
@@ -146,12 +180,12 @@ class Search:
             cascade, transform = Cascade.from_pair(kept.T @ A @ kept, kept.T @ B, self.slowest)
             shifts = fit.model.shifts @ kept @ transform.T
             models.append(fit.successor(cascade, fit.model.form, shifts))
-        return self._best(self._likeliest(models, 2, _SEARCH_SAMPLES))
+        return self._best(self._likeliest(models, _PRUNED_TRIALS, _SEARCH_SAMPLES))
 
     def _reformed(self, fit: Fit, **changes: object) -> Fit:
         form = replace(fit.model.form, **changes)  # type: ignore[arg-type]
         model = fit.successor(fit.model.cascade, form, fit.model.shifts)
-        return improved(Fit(self.problem, model), 6, 2e-4)
+        return improved(Fit(self.problem, model), _REFORM_STEPS, _REFORM_TOLERANCE)
 
     def adopted(self, fit: Fit) -> Fit:
         """Try the other hold."""
@@ -163,9 +197,12 @@ class Search:
         if fit.model.form.start != "rest":
             fit = choose([self._reformed(fit, start="rest"), fit])
         if fit.model.form.quadratic:
-            # The ridge already shrinks a weak M, so it need only be clearly beyond chance.
             linear = self._reformed(fit, quadratic=False)
-            fit = fit if advantage(fit, linear, price=2.5) > 6 * CLEAR else linear
+            fit = (
+                fit
+                if advantage(fit, linear, price=_QUADRATIC_PRICE) > _QUADRATIC_MARGIN * CLEAR
+                else linear
+            )
         # The two go together: with a linear output, the wrong hold acts just as a D does.
         own = (fit.model.form.hold, fit.model.form.feedthrough)
         return choose(
@@ -190,7 +227,7 @@ class Search:
         """Give the mean logarithm of the ratio of the squared errors."""
         return (smaller.misfit - larger.misfit) / self.problem.counts.sum()
 
-    def best_order(self, fit: Fit | None, max_order: int, patience: int = 2) -> Fit:
+    def best_order(self, fit: Fit | None, max_order: int, patience: int = _PATIENCE) -> Fit:
         """Grow until `patience` sections in a row are of no use, then prune what is of no use."""
         fit = fit or self.adopted(self.grown(None, min(2, max_order)))
         best, runner_up = grow(self, fit, max_order, patience=patience)
@@ -204,7 +241,7 @@ class Search:
     def of_order(self, fit: Fit, order: int) -> Fit:
         """Grow or prune to `order` states. Growth ends early once the records are reproduced."""
         while fit.order < order and not is_exact(fit):
-            larger = self.grown(fit, min(2, order - fit.order), n_kept=2)
+            larger = self.grown(fit, min(2, order - fit.order), n_kept=_ORDER_TRIALS)
             if not self.needs(larger, fit):
                 break
             fit = larger
@@ -218,6 +255,6 @@ class Search:
         """Converge on all samples."""
         return improved(
             Fit(self.whole, fit.model, fit.weights),
-            30,
-            1e-5 if self.problem is self.whole else 1e-4,
+            _FINAL_STEPS,
+            _FINAL_TOLERANCE if self.problem is self.whole else _LONG_FINAL_TOLERANCE,
         )

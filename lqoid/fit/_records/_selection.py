@@ -20,6 +20,17 @@ EXACT = 1e-15
 CLEAR = 2.0
 # With more parameters than this share of the samples, the rest no longer show the noise.
 SPARE_FREEDOM = 1 / 3
+# With no samples to spare, this many are assumed, which makes the penalty huge but finite.
+_LEAST_SPARE = 1e-3
+# The price counts at least this many samples, so that it stays above Akaike's price of 2.
+_LEAST_COUNT = 8
+# Freedom is an effective count, so a fit is larger only if it has this much more.
+_LARGER = 0.5
+# The peak of the noise spectrum is sought on a transform this long, far longer than the model.
+_SPECTRUM_LENGTH = 512
+# Colour leaves at least this many independent samples, and bursts discount them by at most this
+# factor. Without the bounds, a residual of missing dynamics could hide all evidence for them.
+_FEWEST_INDEPENDENT, _MOST_BURSTINESS = 30, 4
 
 
 def is_exact(fit: Fit) -> bool:
@@ -41,8 +52,8 @@ def criterion(
     variances = fit.errors / counts if variances is None else variances
     misfit = counts @ np.log(variances + EXACT) + fit.fill_cost
     # Without this correction for few samples, a model with a parameter for each would win.
-    crowding = counts.sum() / max(counts.sum() - fit.freedom - 1, 1e-3)
-    price = price or np.log(max(counts.sum() / redundancy, 8))
+    crowding = counts.sum() / max(counts.sum() - fit.freedom - 1, _LEAST_SPARE)
+    price = price or np.log(max(counts.sum() / redundancy, _LEAST_COUNT))
     return float(misfit / redundancy + fit.freedom * price * crowding)
 
 
@@ -55,7 +66,7 @@ def advantage(challenger: Fit, holder: Fit, price: float | None = None) -> float
         criterion(holder, noise.burstiness, theirs.innovations, price)
         - criterion(challenger, noise.burstiness, ours.innovations, price),
     )
-    return max(margins) if challenger.freedom > holder.freedom + 0.5 else sum(margins) / 2
+    return max(margins) if challenger.freedom > holder.freedom + _LARGER else sum(margins) / 2
 
 
 def choose(fits: Sequence[Fit]) -> Fit:
@@ -86,9 +97,13 @@ class _Noise(NamedTuple):
             now, past = residual[runs[0]], residual[runs[1:]]
             weights = np.linalg.lstsq(past.T, now, rcond=None)[0] if len(past) else np.zeros(0)
             squares = (now - weights @ past) ** 2 + 1e-100
-            least = np.min(np.abs(np.fft.rfft(np.r_[1, -weights], 512)) ** 2)
+            least = np.min(np.abs(np.fft.rfft(np.r_[1, -weights], _SPECTRUM_LENGTH)) ** 2)
             variances.append(squares.mean())
             peaks.append(squares.mean() / (least * np.mean(now**2) + 1e-100))
             kurtoses.append(np.mean(squares**2) / squares.mean() ** 2)
-        peak = np.clip(np.mean(peaks), 1, max(fit.problem.counts.min() / 30, 1))
-        return cls(np.array(variances), float(peak), float(np.clip(np.mean(kurtoses) / 3, 1, 4)))
+        peak = np.clip(np.mean(peaks), 1, max(fit.problem.counts.min() / _FEWEST_INDEPENDENT, 1))
+        return cls(
+            np.array(variances),
+            float(peak),
+            float(np.clip(np.mean(kurtoses) / 3, 1, _MOST_BURSTINESS)),
+        )

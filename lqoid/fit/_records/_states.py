@@ -10,6 +10,13 @@ from scipy import linalg
 BLOCK = 16
 _LAGS = np.subtract.outer(np.arange(BLOCK + 1), np.arange(BLOCK)).T
 _NEGLIGIBLE = 1e-14
+# A pulse response is followed until its flow falls to this. It only steers steps, so it may be cut
+# early.
+_PULSE_FADED = 1e-4
+# A slope and a variance from no more than this many known samples would be mostly chance.
+_FEW_PAIRS = 10
+# An interpolated input has at least this variance, since its inverse is a weight.
+_LEAST_VARIANCE = 1e-12
 
 
 class Stepper:
@@ -48,7 +55,7 @@ class Stepper:
 
     def pulse_response(self, most: int) -> np.ndarray:
         """Give the states (lags, n, m) after one unit sample, for up to `most` blocks."""
-        later = self.leaps(most, 1e-4)[:, None] @ (self.powers[:-1] @ self._kick)
+        later = self.leaps(most, _PULSE_FADED)[:, None] @ (self.powers[:-1] @ self._kick)
         return np.concatenate([self.lead[None], later.reshape(-1, *self.lead.shape)])
 
 
@@ -97,11 +104,11 @@ class Track:
                 between = (signal[: -2 * reach] + signal[2 * reach :]) / 2
                 pairs = np.column_stack([between, signal[reach:-reach]])
                 between, actual = pairs[~np.isnan(pairs).any(axis=1)].T
-                if len(actual) > 10:
+                if len(actual) > _FEW_PAIRS:
                     alike = own[reaches == reach]
                     slope = np.clip(between @ actual / (between @ between + 1e-300), 0, 1)
                     self._inputs.reshape(-1)[self.gaps[alike]] *= slope
-                    variances[alike] = np.mean((actual - slope * between) ** 2) + 1e-12
+                    variances[alike] = np.mean((actual - slope * between) ** 2) + _LEAST_VARIANCE
         return variances
 
     def states(
