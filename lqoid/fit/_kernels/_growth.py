@@ -100,11 +100,12 @@ class KernelMoves:
 
 def of_best_order(fit: Fit, moves: KernelMoves, max_states: int, wanted: int) -> Fit:
     """Grow and prune; once more if pruning has cleared away modes that stood in the way."""
-    grown, _ = grow(moves, fit, max_states, patience=2, wanted=wanted)
+    patience = 2 if fit.order <= MEDIUM_MODEL else 1  # a large model's round tries many modes
+    grown, _ = grow(moves, fit, max_states, patience=patience, wanted=wanted)
     if (fit := prune(moves, grown)) is grown:
         return fit
     fit = fit.reweighted()
-    grown, _ = grow(moves, fit, max_states, patience=2, wanted=wanted)
+    grown, _ = grow(moves, fit, max_states, patience=patience, wanted=wanted)
     return fit if grown is fit else prune(moves, grown)
 
 
