@@ -127,8 +127,8 @@ def run_orders(seed):
 
 
 def orders():
-    """100 of those systems at five orders each."""
-    chosen, higher = np.transpose(each(run_orders, range(100)))
+    """60 of those systems at five orders each."""
+    chosen, higher = np.transpose(each(run_orders, range(60)))
     print("held-out error: 10%, median, 90%, worst")
     report_spread("r=None over the best r", chosen)
     report_spread("an r over any lower r", higher)

@@ -33,6 +33,7 @@ Code = Literal[
     "slow-mode",
     "sparse-h2",
     "too-few-samples",
+    "unmeasured-channel",
     "unresolved",
     "unseen-dynamics",
     "unstable",

@@ -9,16 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lqoid.fit._stability import stabilize, stable_part
-from lqoid.quadbt import Decomposition, leading_states
+from lqoid.quadbt import PRECISION_MARGIN, ROUND_OFF, Decomposition, leading_states
 from lqoid.samples import Observations, Weighting
 from lqoid.system import LQOSystem, balance
 
 # Above this order, trying the full rank of noisy data costs too much.
 _CHEAP_ORDER = 320
-# Hankel singular values below this share of the largest are round-off.
-ROUND_OFF = 1e-13
-# So are those below this many times the precision of the samples.
-_PRECISION_MARGIN = 10
 # With more parameters than this share of the samples, a small residual says little about a model.
 _INTERPOLATING = 0.7
 # Where round-off begins in H is not known, so the orders at these relative levels are tried too.
@@ -106,5 +102,5 @@ def recover(decomposition: Decomposition, observations: Observations) -> Referen
     assert best is not None
     residual, stable = best
     residual = residual if residual < _EXACT else observations.error(stable.system)
-    floor = max(ROUND_OFF, _PRECISION_MARGIN * observations.precision)
+    floor = max(ROUND_OFF, PRECISION_MARGIN * observations.precision)
     return Reference(*balanced(stable.system, floor), residual, stable.dropped)

@@ -25,6 +25,8 @@ _HIDDEN = 0.1
 _FLEETING = 2
 # Two kernels cover different bands if one of them reaches this many times further.
 _UNEVEN = 2
+# A step this many times those beside it is a gap: a fold or a random sweep hardly leaves one.
+_GAP = 12
 # More bad samples than this share, and than this count, are no longer accidents.
 _MANY_BAD, _FEW_BAD = 0.05, 5
 # A truncation whose bound is below this cannot come near a poor fit.
@@ -61,7 +63,7 @@ def of_coverage(
     step: float | None,
 ) -> list[Doubt]:
     """Say what the samples miss. `step` is that of a time grid without derivatives."""
-    doubts = _too_sparse(observations)
+    doubts = _too_sparse(observations) + _unmeasured(observations)
     if not system.is_stable:
         return doubts
     if observations.domain == "time":
@@ -84,14 +86,34 @@ def of_coverage(
                 f"outside the sampled {low:.3g} to {high:.3g} {unit}, where it is extrapolated."
             )
             doubts.append(Doubt("unseen-dynamics", message))
+    if noise >= CLEAN and observations.domain == "frequency":
+        doubts += _in_a_gap(observations, system)
     if step and _is_aliased(observations, system, step):
         message = (
             f"The grid does not resolve the dynamics: with a step of {step:.3g} s, "
             "the response changes too much between samples. Sample more finely, or "
-            "cut off a dead time."
+            "cut off a dead time or bad first samples."
         )
         doubts.append(Doubt("aliasing", message))
     return doubts
+
+
+def _in_a_gap(observations: Observations, system: LQOSystem) -> list[Doubt]:
+    """The skirts of a resonance tell where it is, but through noise hardly how high."""
+    points = np.unique(np.abs(observations.blocks[0].observed_axes()[1]))
+    gaps = np.diff(points)
+    for k in np.flatnonzero(gaps[1:-1] > _GAP * np.maximum(gaps[:-2], gaps[2:])) + 1:
+        low, high = points[k : k + 2]
+        if not np.any((system.poles.imag > low) & (system.poles.imag < high)):
+            continue
+        share = energy_share(system, "frequency", low, high) / sampled_share(system, observations)
+        if share > 1 - SAMPLED_SHARE:
+            message = (
+                f"The band misses dynamics: {share:.0%} of the model's energy in it lies in the "
+                f"gap from {low:.3g} to {high:.3g} rad/s, where there is no sample."
+            )
+            return [Doubt("unseen-dynamics", message)]
+    return []
 
 
 def _is_aliased(observations: Observations, system: LQOSystem, step: float) -> bool:
@@ -116,6 +138,18 @@ def _fleeting_share(observations: Observations, system: LQOSystem, step: float) 
         return 1.0
     errors = [observations.error(model) for model in (leading_states(parts, size), system)]
     return float(np.sqrt(max(errors[0] ** 2 - errors[1] ** 2, 0)))
+
+
+def _unmeasured(observations: Observations) -> list[Doubt]:
+    block = observations.blocks[0]
+    absent = np.argwhere(~block.seen.any(axis=(0, 1, 3)))
+    if not len(absent):
+        return []
+    message = (
+        f"{len(absent)} channels of h{block.order} hold no sample, such as that from input "
+        f"{absent[0, 1]} to output {absent[0, 0]}. The model is a guess there."
+    )
+    return [Doubt("unmeasured-channel", message)]
 
 
 def _too_sparse(observations: Observations) -> list[Doubt]:

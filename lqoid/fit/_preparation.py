@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from lqoid.fit._evidence import CLEAN
-from lqoid.fit._kernels import screen
+from lqoid.fit._kernels import screen, without_spikes
 from lqoid.fit._reducer import Reducer
 from lqoid.fit._settings import Settings
 from lqoid.quadbt import (
@@ -74,7 +74,7 @@ def _observe(samples: KernelSamples, settings: Settings) -> Observations:
     observations = Observations.of(samples)
     if settings.weighting is not None:
         return observations.weighted(settings.weighting)
-    first, *rest = observations.blocks
+    first, *rest = without_spikes(observations).blocks
     if settings.feedthrough is not None and samples.domain == "frequency" and first.order == 1:
         first = replace(first, values=(first.values - settings.feedthrough[:, None]) * first.seen)
     return observations.weighted(choose_weighting(samples.domain, [first, *rest]))

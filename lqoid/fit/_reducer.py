@@ -8,7 +8,7 @@ from lqoid.fit import _evidence
 from lqoid.fit._balance import Reference, recover, truncate
 from lqoid.fit._coverage import sampled_range
 from lqoid.fit._doubts import POOR
-from lqoid.fit._kernels import Screening, fit_reference, screen
+from lqoid.fit._kernels import Screening, fit_reference, screen, without_spikes
 from lqoid.fit._reduction import Reduction
 from lqoid.fit._result import Result, Validity
 from lqoid.fit._settings import Settings
@@ -53,7 +53,8 @@ class Reducer:
 
     def recovered(self, r: int | None) -> "Reducer":
         """Take QuadBT's model of full rank for the reference."""
-        return replace(self, reference=recover(self.decomposition, self.observations), made_for=r)
+        reference = recover(self.decomposition, without_spikes(self.observations))
+        return replace(self, reference=reference, made_for=r)
 
     def is_adequate(self) -> bool:
         """Tell whether a recovered reference is good enough at its order to skip least squares."""

@@ -1,6 +1,12 @@
 """Algorithm 1: quadrature, data matrices and their decomposition. Private."""
 
-from lqoid.quadbt._decomposition import MAX_ORDER, Decomposition, decompose
+from lqoid.quadbt._decomposition import (
+    MAX_ORDER,
+    PRECISION_MARGIN,
+    ROUND_OFF,
+    Decomposition,
+    decompose,
+)
 from lqoid.quadbt._gaps import fill_gaps
 from lqoid.quadbt._modes import leading_states, schur_poles, split_poles
 from lqoid.quadbt._nodes import Quadrature, choose_quadrature
@@ -9,6 +15,8 @@ from lqoid.quadbt._solvers import SOLVERS, svd, thin_qr
 
 __all__ = [
     "MAX_ORDER",
+    "PRECISION_MARGIN",
+    "ROUND_OFF",
     "SOLVERS",
     "Decomposition",
     "Quadrature",

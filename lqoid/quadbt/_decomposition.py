@@ -25,7 +25,7 @@ _DEAD = 1e-6
 _MOST_GROWTH = 1e50
 # Singular values are round-off below this share of the largest, or this many times the precision
 # of the samples.
-_ROUND_OFF, _PRECISION_MARGIN = 1e-13, 10
+ROUND_OFF, PRECISION_MARGIN = 1e-13, 10
 # An H this small, relative to the response, holds only the round-off of its differences.
 _NO_DYNAMICS = 1e-14
 # No floor shows if half of the singular values are fewer than this, or if their third quarter
@@ -157,7 +157,7 @@ def decompose(
     factors = factorize(matrices, solver, n_wanted, rng)
 
     values = factors.values
-    round_off = max(_ROUND_OFF, _PRECISION_MARGIN * samples.precision)
+    round_off = max(ROUND_OFF, PRECISION_MARGIN * samples.precision)
     # Differences of a constant transfer function are round-off, not zero.
     level = (
         np.abs(matrices.h[:, :, :m]).max() / np.sqrt(quadrature.weight_q.max()) if parts == 2 else 0

@@ -21,6 +21,8 @@ _MAX_OBSERVED_ENTRIES = 3_000_000
 _MAX_COLUMNS = 2500
 # This many rows show whether a model is exact, and what a typical deviation is.
 _PROBE_ROWS = 300
+# A sample that counts this many times its neighbours is pinned. Any more would hide their errors.
+_PINNED = 1e4
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,8 @@ def _read(
         precision = (typical_std / kernel.std.at(rows, signed)) ** 2
         if (np.isnan(precision) & ~missing).any():
             raise ValueError(f"{kernel.std.name!r} is NaN at a sample that is not missing.")
+        beside = np.pad(precision, [(0, 0), (1, 1), (0, 0), (0, 0), (0, 0)], constant_values=np.nan)
+        precision = np.fmin(precision, _PINNED * np.fmax(beside[:, :-2], beside[:, 2:]))
     if missing.any():
         values[missing] = 0
         precision = np.where(missing, 0.0, 1.0 if precision is None else precision)

@@ -170,3 +170,33 @@ def test_spare_states_cost_little_and_stay_tame(rng):
         assert np.abs(model.rom_.H1(1j * everywhere)).max() < 10 * np.abs(h).max()
         errors.append(miss(model, omega[1::2], h[1::2]))
     assert max(errors) < 0.01
+
+
+@pytest.mark.parametrize(("line", "value"), [(0, 9.9e37), (1, -999), (70, 1e3), (199, 1e9)])
+def test_an_overload_does_not_make_the_noise_look_like_round_off(small, rng, line, value):
+    omega = np.linspace(0, 20, 200)
+    h = small.H1(1j * omega).ravel()
+    noisy = h * (1 + 0.01 * noise_like(h, rng))
+    noisy[line] = value
+    model = fitted(omega, noisy)
+    assert model.bad_samples_["point"].tolist() == [omega[line]]
+    assert miss(model, omega, h) < 0.01
+
+
+def test_a_pinned_sample_does_not_hide_the_others(small, rng):
+    omega = np.linspace(0.1, 20, 200)
+    h, std = small.H1(1j * omega).ravel(), np.where(np.arange(200) == 30, 1e-13, 0.01)
+    data = lqoid.from_transfer_functions(omega, h + std * noise_like(h, rng))
+    model = QuadBTEstimator().fit(data.assign(h1_std=("omega", std)))
+    assert miss(model, omega, h) < 0.01
+
+
+def test_a_resonance_in_a_gap_and_an_unmeasured_input_warn(rng):
+    omega = np.geomspace(0.1, 20, 300)
+    h = peaks(omega, np.array([0.3, 1.6, 9]), 25).sum(axis=1) + 0.2
+    noisy = h + 0.02 * noise_like(h, rng)
+    with pytest.warns(LQOWarning) as caught:
+        fitted(omega, np.where((omega > 1.1) & (omega < 2.3), np.nan, noisy))
+    assert {warning.message.code for warning in caught} <= {"unresolved", "unseen-dynamics"}
+    with pytest.warns(LQOWarning, match=r"input 1 to output 0.*\[unmeasured-channel\]"):
+        fitted(omega, np.stack([noisy, np.nan * noisy], axis=1)[:, None])

@@ -24,12 +24,20 @@ _BLOCK = 16
 
 def suspects(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Mark the samples that jump away from the others and back, judged without a model."""
-    marked, pad = np.zeros(values.shape, bool), _CALM + _LONGEST_RUN + 1
     if len(values) < _BLOCK:
-        return marked
-    # Beyond the ends the response stays as it is next to them, so an end can stand out too.
+        return np.zeros(values.shape, bool)
     y = np.where(seen, values, np.nan).reshape(len(values), -1)
-    y = np.concatenate([y[[1] * pad], y, y[[-2] * pad]])
+    marked = _jumps(y, y[0], y[-1])
+    # An end stands out if the response is taken to go on as it is next to it.
+    head, tail = (_jumps(part, part[1], part[-2]) for part in (y[:_BLOCK], y[-_BLOCK:]))
+    marked[0], marked[-1] = head[0], tail[-1]
+    return marked.reshape(values.shape)
+
+
+def _jumps(values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Mark the short runs in (samples, channels), which goes on at these levels beyond its ends."""
+    marked, pad = np.zeros(values.shape, bool), _CALM + _LONGEST_RUN + 1
+    y = np.concatenate([np.tile(before, (pad, 1)), values, np.tile(after, (pad, 1))])
     steps = np.abs(np.diff(y, axis=0))
     first, channel = np.nonzero(steps[pad - 1 : -pad] > _JUMP * steps[pad - 2 : -pad - 1])
     first, calm = first + pad, np.arange(1, _CALM + 1)[:, None]
@@ -41,13 +49,13 @@ def suspects(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
         jump = np.minimum(np.abs(y[run, channel] - before), np.abs(y[run, channel] - after))
         found = (jump.min(axis=0) > _JUMP * usual) & (run[-1] < pad + len(values))
         # Noise has calm stretches too, so the steps further off have their say.
-        wide = np.clip(
-            first[found] + np.arange(-_BLOCK // 2, _BLOCK // 2)[:, None], pad, len(y) - pad - 2
-        )
+        count = min(_BLOCK, len(values) - 1)
+        wide = np.clip(first[found] - count // 2, pad, pad + len(values) - 1 - count)
+        wide = wide + np.arange(count)[:, None]
         found[found] = (
             jump.min(axis=0)[found] > _JUMP * _local_median(steps[wide, channel[found]])[0]
         )
-        marked.reshape(len(values), -1)[run[:, found] - pad, channel[found]] = True
+        marked[run[:, found] - pad, channel[found]] = True
     return marked
 
 

@@ -7,10 +7,13 @@ import numpy as np
 from lqoid.fit._kernels._bins import Bins, find_bins
 from lqoid.fit._kernels._outliers import after_onset, suspects
 from lqoid.fit._kernels._response import bridged
+from lqoid.quadbt import PRECISION_MARGIN
 from lqoid.samples import Block, Kernel, KernelSamples, Observations, Table, locate
 
 # Smaller noise than this leaves QuadBT nearly exact, so such samples are not merged.
 _VISIBLE_NOISE = 1e-6
+# A sample with this share of the sum of squares may be a spike, or one of a hundred fill values.
+_LEADING = 0.01
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,24 @@ def screen(observations: Observations) -> Screening:
     if block.order == 1:
         seen, bad = block.seen[0, :, :, 0], marks[0][0, :, :, 0]
         values = bridged(block.columns, block.values[0, :, :, 0], seen & ~bad)
-        least_noise = max(_VISIBLE_NOISE, 10 * observations.precision)
+        least_noise = max(_VISIBLE_NOISE, PRECISION_MARGIN * observations.precision)
         # Merging takes no heed of stated deviations, which may differ from line to line.
         if not block.has_std:
             bins = find_bins(block.columns, values, np.asarray(seen.all(axis=(1, 2))), least_noise)
     return Screening(marks, bins)
+
+
+def without_spikes(observations: Observations) -> Observations:
+    """Leave out the suspects of each kernel in which one sample has a say in the whole norm.
+
+    Beside a large spike, any model of the other samples would seem exact.
+    """
+    marks = []
+    for block in observations.blocks:
+        values = block.values.ravel(order="K")
+        is_led = np.abs(values).max() ** 2 > _LEADING * np.vdot(values, values).real
+        marks.append(_suspects(block, observations.parts) if is_led else np.zeros(0, bool))
+    return observations.without(marks)
 
 
 def _suspects(block: Block, parts: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lqoid.fit._balance import ROUND_OFF, Reference, balanced
+from lqoid.fit._balance import Reference, balanced
 from lqoid.fit._doubts import POOR
 from lqoid.fit._kernels._finish import finished, padded
 from lqoid.fit._kernels._growth import KernelMoves, of_best_order, settled
@@ -16,7 +16,7 @@ from lqoid.fit._kernels._screen import Screening
 from lqoid.fit._kernels._start import Ladder, capacity
 from lqoid.fit._kernels._uncertainty import uncertainty
 from lqoid.fit._order import grow
-from lqoid.quadbt import Decomposition
+from lqoid.quadbt import ROUND_OFF, Decomposition
 from lqoid.samples import SAMPLED_SHARE, Observations
 
 # With parameters for this share of the values, a start may owe its fit to them alone.

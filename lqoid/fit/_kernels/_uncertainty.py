@@ -48,7 +48,7 @@ def uncertainty(fit: Fit, rng: np.random.Generator) -> float:
 def _between_samples(fit: Fit) -> np.ndarray:
     """Return the kernels midway between the lines, each scaled to count by its mean square."""
     problem, values = fit.problem, []
-    middles = (problem.points[1:] + problem.points[:-1]) / 2
+    middles = _probes(problem.points)
     if problem.response is not None:
         linear = problem.response.fitted(fit.modes, fit.solutions[0].coefficients, middles)
         values.append(linear.ravel() / np.sqrt(len(middles)))
@@ -57,3 +57,14 @@ def _between_samples(fit: Fit) -> np.ndarray:
         evaluator = KernelEvaluator(fit.system(), problem.observations.domain)
         values.append(evaluator.table(2, middles, middles).ravel() / len(middles))
     return np.concatenate(values)
+
+
+def _probes(points: np.ndarray) -> np.ndarray:
+    """Return a point between each two lines, and across a gap as many as the lines it lacks."""
+    gaps = np.diff(points)
+    beside = np.pad(gaps, 1)
+    counts = np.clip(
+        np.round(gaps / np.maximum(beside[:-2], beside[2:]).clip(gaps.min())), 1, len(points)
+    )
+    places = [k + (np.arange(count) + 0.5) / count for k, count in enumerate(counts)]
+    return np.interp(np.concatenate(places), np.arange(len(points)), points)
