@@ -107,7 +107,7 @@ def _in_a_gap(observations: Observations, system: LQOSystem) -> list[Doubt]:
         if not np.any((system.poles.imag > low) & (system.poles.imag < high)):
             continue
         share = energy_share(system, "frequency", low, high) / sampled_share(system, observations)
-        if share > 1 - SAMPLED_SHARE:
+        if share > POOR:
             message = (
                 f"The band misses dynamics: {share:.0%} of the model's energy in it lies in the "
                 f"gap from {low:.3g} to {high:.3g} rad/s, where there is no sample."
@@ -168,10 +168,8 @@ def _too_sparse(observations: Observations) -> list[Doubt]:
 def of_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> list[Doubt]:
     """Say whether the samples left out are too many to be accidents."""
     count = sum(int(marks.sum()) for marks in bad)
-    if (
-        count <= _FEW_BAD
-        or (share := count * observations.parts / observations.n_values) <= _MANY_BAD
-    ):
+    share = count * observations.parts / observations.n_values if count else 0.0
+    if count <= _FEW_BAD or share <= _MANY_BAD:
         return []
     message = (
         f"{count} bad samples, {share:.0%} of all, were left out as outliers. Check the "

@@ -19,6 +19,8 @@ from lqoid.samples import KernelSamples, Observations, choose_weighting
 # Without an order, a solver that finds only leading directions is first asked for this many, and
 # then for this many times more.
 _FIRST_DIRECTIONS, _MORE_DIRECTIONS = 120, 2.5
+# With an order, it is asked for twice as many, and at least this many more: the last are inexact.
+_SPARE_DIRECTIONS = 30
 # Noise gives singular values that are small and nearly level. There is more to find while the last
 # is above the first share of the largest, or for clean samples below the second of the middle one.
 _LARGE_VALUE, _FALLING = 0.02, 0.5
@@ -26,8 +28,6 @@ _LARGE_VALUE, _FALLING = 0.02, 0.5
 _START_COLUMNS = 2 * MAX_ORDER
 # Nor more outputs than this, which keeps the work linear in them.
 _START_OUTPUTS = 16
-# With an order, it is asked for twice as many, and at least this many more: the last are inexact.
-_SPARE_DIRECTIONS = 30
 
 
 def prepare(samples: KernelSamples, settings: Settings) -> Reducer:
