@@ -107,9 +107,9 @@ def _in_a_gap(observations: Observations, system: LQOSystem) -> list[Doubt]:
         if not np.any((system.poles.imag > low) & (system.poles.imag < high)):
             continue
         share = energy_share(system, "frequency", low, high) / sampled_share(system, observations)
-        if share > POOR:
+        if share > POOR**2:
             message = (
-                f"The band misses dynamics: {share:.0%} of the model's energy in it lies in the "
+                f"The band misses dynamics: {share:.1%} of the model's energy in it lies in the "
                 f"gap from {low:.3g} to {high:.3g} rad/s, where there is no sample."
             )
             return [Doubt("unseen-dynamics", message)]
