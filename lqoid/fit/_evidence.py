@@ -7,7 +7,7 @@ from lqoid.fit._coverage import energy_share, sampled_range, sampled_share
 from lqoid.fit._doubts import POOR
 from lqoid.fit._result import BAD_SAMPLE, Doubt
 from lqoid.quadbt import leading_states, split_poles
-from lqoid.samples import SAMPLED_SHARE, Observations
+from lqoid.samples import SAMPLED_SHARE, Observations, spread
 from lqoid.system import LQOSystem
 
 # Samples with less noise than this extrapolate well, so they may miss half of the H2 norm.
@@ -27,6 +27,10 @@ _FLEETING = 2
 _UNEVEN = 2
 # A step this many times those beside it is a gap: a fold or a random sweep hardly leaves one.
 _GAP = 12
+# A mode with up to about this chi-square is not told from the noise.
+_HIDDEN_MODE = 60
+# Two models are compared between up to this many lines.
+_PROBES = 2000
 # More bad samples than this share, and than this count, are no longer accidents.
 _MANY_BAD, _FEW_BAD = 0.05, 5
 # A truncation whose bound is below this cannot come near a poor fit.
@@ -41,6 +45,8 @@ def truncation_error(
         return 0.0
     excess = float(np.sqrt(max(residual**2 - reference.residual**2, 0)))
     # Peaks that fall between the samples hide from the residual.
+    if observations.is_response and observations.weighting != "h2":
+        return max(excess, _apart_between_lines(reference.system, system, observations))
     shares = reference.hankel_singular_values * np.sum(reference.system.B**2, axis=1)
     may_matter = shares[system.n_states :].sum() > _NEGLIGIBLE**2 * shares.sum()
     if observations.weighting == "h2" and may_matter and (reference.uncertainty or 0) < POOR:
@@ -50,9 +56,31 @@ def truncation_error(
     return excess
 
 
-def unexplained_error(residual: float, noise: float) -> float:
-    """Return the residual beyond the noise, or half of it: a large one may only look like noise."""
-    return max(float(np.sqrt(max(residual**2 - noise**2, 0))), residual / 2)
+def _apart_between_lines(first: LQOSystem, second: LQOSystem, observations: Observations) -> float:
+    lines = observations.blocks[0].observed_axes()[1]
+    middles = (lines[1:] + lines[:-1])[spread(len(lines) - 1, _PROBES)] / 2
+    ours, theirs = first.H1(1j * middles), second.H1(1j * middles)
+    errors, sizes = (np.linalg.norm(x, axis=(1, 2)) for x in (ours - theirs, ours))
+    if observations.weighting == "relative":
+        return float(np.sqrt(np.mean((errors / sizes) ** 2)))
+    return float(np.linalg.norm(errors) / np.linalg.norm(sizes))
+
+
+def unexplained_error(
+    observations: Observations, system: LQOSystem, residual: float, noise: float
+) -> float:
+    """Return the residual beyond the noise, or what that noise may hide.
+
+    A large residual may only look like noise, so half of it counts. But where it is large only
+    because the H2 norm stresses samples that have died away, it hides no more than a mode could.
+    """
+    hidden = residual / 2
+    if hidden > POOR and observations.weighting == "h2":
+        even = observations.weighted("uniform")
+        if even.error(system) < POOR:
+            count = observations.parts * max(block.n_telling for block in observations.blocks)
+            hidden = min(hidden, residual * np.sqrt(_HIDDEN_MODE / count))
+    return max(float(np.sqrt(max(residual**2 - noise**2, 0))), hidden)
 
 
 def of_coverage(
@@ -66,26 +94,15 @@ def of_coverage(
     doubts = _too_sparse(observations) + _unmeasured(observations)
     if not system.is_stable:
         return doubts
-    if observations.domain == "time":
-        # Every mode shows from the start, so a horizon misses only what it leaves uncertain.
-        may_miss = uncertainty is None or uncertainty > _SURE
-    else:
-        # A response that does not decay claims nothing beyond its band. But clean samples of h2
-        # are taken for the whole system, and one kernel may end before the other.
-        reach = max(np.abs(block.observed_axes()[1]).max() for block in observations.blocks)
-        is_uneven = reach > _UNEVEN * sampled_range(observations)[1]
-        is_whole = uncertainty is None and not observations.is_linear
-        may_miss = observations.weighting == "h2" or is_uneven or is_whole
-    if may_miss:
-        share = sampled_share(system, observations)
-        if share < (_CLEAN_SHARE if noise < CLEAN else SAMPLED_SHARE):
-            name, unit = ("horizon", "s") if observations.domain == "time" else ("band", "rad/s")
-            low, high = sampled_range(observations)
-            message = (
-                f"The {name} misses dynamics: {min(1 - share, 1):.0%} of the model's energy lies "
-                f"outside the sampled {low:.3g} to {high:.3g} {unit}, where it is extrapolated."
-            )
-            doubts.append(Doubt("unseen-dynamics", message))
+    needed = _needed_share(observations, system, noise, uncertainty)
+    if needed and (share := sampled_share(system, observations)) < needed:
+        name, unit = ("horizon", "s") if observations.domain == "time" else ("band", "rad/s")
+        low, high = sampled_range(observations)
+        message = (
+            f"The {name} misses dynamics: {min(1 - share, 1):.0%} of the model's energy lies "
+            f"outside the sampled {low:.3g} to {high:.3g} {unit}, where it is extrapolated."
+        )
+        doubts.append(Doubt("unseen-dynamics", message))
     if noise >= CLEAN and observations.domain == "frequency":
         doubts += _in_a_gap(observations, system)
     if step and _is_aliased(observations, system, step):
@@ -96,6 +113,27 @@ def of_coverage(
         )
         doubts.append(Doubt("aliasing", message))
     return doubts
+
+
+def _needed_share(
+    observations: Observations, system: LQOSystem, noise: float, uncertainty: float | None
+) -> float:
+    """Return the share of the model's energy that the samples should cover."""
+    usual, high = _CLEAN_SHARE if noise < CLEAN else SAMPLED_SHARE, sampled_range(observations)[1]
+    if observations.domain == "frequency":
+        # A response that does not decay claims nothing beyond its band. But clean samples of h2
+        # are taken for the whole system, and one kernel may end before the other.
+        reach = max(np.abs(block.observed_axes()[1]).max() for block in observations.blocks)
+        is_whole = uncertainty is None and not observations.is_linear
+        return usual * (observations.weighting == "h2" or reach > _UNEVEN * high or is_whole)
+    if uncertainty is None:
+        return usual
+    # Modes that are seen for less than a cycle look alike through noise, so the fit may have one
+    # for several, and all of its tail is in doubt.
+    if noise >= CLEAN and np.abs(system.poles).min() * high < 2 * np.pi:
+        return 1 - (2 * POOR) ** 2
+    # Every mode shows from the start, so a horizon misses only what it leaves uncertain.
+    return usual * (uncertainty > _SURE)
 
 
 def _in_a_gap(observations: Observations, system: LQOSystem) -> list[Doubt]:

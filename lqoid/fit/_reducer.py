@@ -135,7 +135,9 @@ class Reducer:
             residual,
             noise,
             truncation=truncation,
-            unexplained=_evidence.unexplained_error(residual, noise),
+            unexplained=_evidence.unexplained_error(
+                observations.without(bad), system, residual, noise
+            ),
             uncertainty=uncertainty or 0.0,
             findings=(*findings, *_evidence.of_bad_samples(observations, bad)),
             validity=Validity(observations.domain, *sampled_range(observations)),

@@ -41,6 +41,12 @@ class Block:
         """Which values are present."""
         return np.ones(self.values.shape, bool) if self.precision is None else self.precision > 0
 
+    @property
+    def n_telling(self) -> float:
+        """How many equal samples would weigh as evenly as these do."""
+        rows, columns = (x.sum() ** 2 / (x @ x) for x in (self.row_weights, self.column_weights))
+        return float(rows * columns * self.values[0, 0].size)
+
     @cached_property
     def size(self) -> float:
         """The energy of the samples themselves."""
