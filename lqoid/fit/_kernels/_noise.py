@@ -108,10 +108,10 @@ def rough_share(residual: np.ndarray, good: np.ndarray) -> np.ndarray:
     return np.pad(np.clip(share, _LEAST_ROUGH, 1), [(1, 1), (0, 0), (0, 0)], mode="edge")
 
 
-def inflation(squares: np.ndarray, count: float, rough: np.ndarray | float = 1.0) -> float:
+def inflation(squares: np.ndarray, count: float, rough: np.ndarray | None = None) -> float:
     """Return how much more than even, Gaussian noise their `rough` share can feign a mode by."""
-    shares = rough * squares / (squares.sum() or 1.0)
-    return float(np.clip(count * np.vdot(shares, shares) / 3, 1, _MOST_INFLATION))
+    total, noise = squares.sum() or 1.0, squares if rough is None else rough * squares
+    return float(np.clip(count * (np.linalg.norm(noise) / total) ** 2 / 3, 1, _MOST_INFLATION))
 
 
 def _trend(ratios: np.ndarray, seen: np.ndarray, parts: int) -> tuple[np.ndarray, int]:

@@ -60,18 +60,23 @@ def _jumps(values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndar
 
 
 def outliers(
-    errors: np.ndarray, seen: np.ndarray, floor: np.ndarray | float, sizes: np.ndarray | None = None
+    errors: np.ndarray,
+    seen: np.ndarray,
+    floor: np.ndarray | float,
+    sizes: np.ndarray | None = None,
+    *,
+    margin: float = 1.0,
 ) -> np.ndarray:
     """Mark the isolated large `errors` of a fit; those below `floor` are round-off.
 
-    With `sizes`, the noise may also be in proportion to them.
+    With `sizes`, the noise may also be in proportion to them. `margin` raises the bar.
     """
     errors = np.where(seen, errors, np.nan)
     usual = _local_median(errors)
     if sizes is not None:
         sizes = np.where(sizes > 0, sizes, np.nan)
         usual = np.fmax(usual, sizes * _local_median(errors / sizes))
-    far, marked = errors > FAR_OUT * np.maximum(usual, floor), np.zeros(errors.shape, bool)
+    far, marked = errors > margin * FAR_OUT * np.maximum(usual, floor), np.zeros(errors.shape, bool)
     if not far.any():
         return marked
     first, channel = np.nonzero(far.reshape(len(far), -1))

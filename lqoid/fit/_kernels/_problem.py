@@ -24,6 +24,9 @@ from lqoid.system import LQOSystem
 _TAME_GAIN = 100.0
 # No noise counts as less than this, which a sum of modes loses to round-off.
 _ROUND_OFF = 1e-12
+# A table gives chance millions of tries, and one sample little say: a bad one lies this much
+# further out.
+_TABLE_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -198,7 +201,7 @@ class Fit:
         root = 1.0 if block.precision is None else np.sqrt(block.precision)
         errors, sizes = (np.abs(x) * root for x in (block.values - fitted, fitted))
         errors, seen, sizes = (x.swapaxes(0, 1) for x in (errors, block.seen, sizes))
-        bad = outliers(errors, seen, problem.floor * sizes.max(), sizes)
+        bad = outliers(errors, seen, problem.floor * sizes.max(), sizes, margin=_TABLE_MARGIN)
         if problem.observations.domain == "time":
             bad &= after_onset(block.values.swapaxes(0, 1))
         bad = bad.swapaxes(0, 1)

@@ -309,8 +309,9 @@ class QuadraticTerm:
         """Weight by the noise that this fit leaves, taken as part absolute and part relative."""
         term = copy(self)
         rows, columns = (axis.weights for axis in self.axes)
-        errors = (self.residual(solution) / rows[:, None] / columns) ** 2
-        powers = self._trusted(self.values) ** 2
+        errors, powers = self.residual(solution), np.square(self._trusted(self.values))
+        errors *= errors
+        _divide(errors, rows**2, columns**2)
         shapes = [np.tile(deviation**2, self._parts) for deviation in self._deviations]
 
         def by_point(sums: np.ndarray) -> np.ndarray:
@@ -320,17 +321,16 @@ class QuadraticTerm:
             other = 1 / shapes[1 - side]
             power, error = (by_point((x.T if side else x) @ other) for x in (powers, errors))
             shapes[side] = variance_shape(power, error, np.ones(len(power), bool))
-        level, size = ((1 / shapes[0]) @ x @ (1 / shapes[1]) for x in (errors, powers))
-        term.inflation = inflation(
-            errors / shapes[0][:, None] / shapes[1], self.n_values / self.share
-        )
+        for table in (errors, powers):
+            _divide(table, *shapes)
+        level, size = errors.sum(), powers.sum()
+        term.inflation = inflation(errors, self.n_values / self.share)
         freedom = max(
             self.n_values - self.share * solution.core.size, LEAST_FREEDOM * self.n_values
         )
         level = self.share * max(level, floor**2 * size) / freedom
         term._set_weights(*((shape * np.sqrt(level)) ** -0.5 for shape in shapes))
         # Relative noise is no product of two factors: see what each row holds where it counts.
-        errors, powers = (x / shapes[0][:, None] / shapes[1] for x in (errors, powers))
         if errors.any() and not self.has_std:
             powers /= powers.mean()
             covariance = np.vdot(errors, powers) / errors.sum() - 1
@@ -340,6 +340,12 @@ class QuadraticTerm:
             leverage = np.sum(solution.sides[-1].Q ** 2, axis=1)
             term.row_noise = 1 + relative * (powers @ leverage / leverage.sum() - 1)
         return term
+
+
+def _divide(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Divide by a factor for each row and column, in place: the tables are large."""
+    table *= 1 / rows[:, None]
+    table *= 1 / columns
 
 
 def _real_form(sums: np.ndarray, differences: np.ndarray) -> np.ndarray:
