@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from scipy import io, signal, sparse
 
@@ -84,12 +86,21 @@ def test_published_conventions(read_mat):
         ({"A": -1, "B": 1, "C": 1, "E": 0}, r"model\.mat.*E must be invertible"),
         ({"A": "text", "B": 1, "C": 1}, "A must hold numbers"),
         ({"A": 0.5, "B": 1, "C": 1, "Ts": 0.1}, "discrete time"),
+        ({"A": 0.5, "B": 1, "C": 1, "dt": 0.1}, "discrete time.*'dt'"),
+        ({"sys": {"a": 0.5, "b": 1, "c": 1, "ts": -1}}, "discrete time"),
+        ({"sys": {"A": 0.5, "B": 1, "C": 1}, "dt": 0.1}, "discrete time"),
         ({"A": -np.eye(2), "B": np.eye(2), "M": np.arange(8).reshape(2, 2, 2)}, "cell array"),
     ],
 )
 def test_mat_files_without_a_model_are_refused(read_mat, variables, message):
     with pytest.raises(ValueError, match=message):
         read_mat(**variables)
+
+
+def test_lower_case_names(read_mat):
+    fields = {"a": -2, "b": 1, "c": 3, "d": 4, "Ts": 0}
+    for system in (read_mat(**fields), read_mat(sys=fields, a=7, dt=0.1)):
+        assert_allclose(system.H1(S).ravel(), 3 / (S + 2) + 4)
 
 
 def test_unreadable_mat_files_are_refused(tmp_path):
@@ -125,9 +136,45 @@ def test_scipy_filters_at_any_scale(cutoff):
     assert_allclose(abs(system.H1(1j * omega * cutoff).ravel()), (1 + omega**12) ** -0.5)
 
 
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("band", ["bandpass", "bandstop"])
+@pytest.mark.parametrize(
+    "design", [{"ftype": "cheby1", "rp": 1}, {"ftype": "ellip", "rp": 1, "rs": 60}]
+)
+def test_narrow_filters_keep_their_poles(design, band, scale):
+    edges, omega = scale * np.array([990, 1010]), scale * np.linspace(950, 1050, 200)
+    roots = signal.iirfilter(8, edges, btype=band, analog=True, output="zpk", **design)
+    system = exchange.from_scipy(signal.lti(*roots))
+    assert_allclose(np.sort(system.poles.real), np.sort(roots[1].real), rtol=1e-6)
+    assert_allclose(system.H1(1j * omega).ravel(), signal.freqs_zpk(*roots, omega)[1], atol=1e-8)
+
+
+ROOTS = st.lists(st.tuples(st.integers(-3, 1), st.integers(0, 3)), max_size=4).map(
+    lambda pairs: [r for x, y in pairs for r in ([x + 1j * y, x - 1j * y] if y else [x])]
+)
+
+
+@given(ROOTS, ROOTS.filter(len))
+def test_any_zeros_and_poles(first, second):
+    zeros, poles = sorted([first, second], key=len)
+    s = np.array([0.5 + 0.5j, 2 + 7j])
+    expected = -3 * np.prod(s[:, None] - zeros, axis=1) / np.prod(s[:, None] - poles, axis=1)
+    system = exchange.from_scipy(signal.lti(zeros, poles, -3))
+    assert system.n_states == len(poles)
+    assert_allclose(system.H1(s).ravel(), expected, rtol=1e-8)
+
+
+def test_zeros_of_several_outputs():
+    system = exchange.from_scipy(signal.ZerosPolesGain([[-1], [-2]], [-3, -4], [5, 6]))
+    assert_allclose(system.H1(S)[:, :, 0].T, [5 * (S + 1), 6 * (S + 2)] / ((S + 3) * (S + 4)))
+
+
 @pytest.mark.parametrize(
     ("model", "error", "message"),
     [
+        (signal.lti([1, 2], [-1], 1), ValueError, "proper"),
+        (signal.lti([], [], 1), ValueError, "static gain"),
+        (signal.lti([], [-1 + 1j], 1), ValueError, "conjugate pairs"),
         (signal.dlti([1], [1, 0.5], dt=0.1), ValueError, r"discrete time \(sampling time 0.1"),
         (signal.dlti([1], [1, 0.5]), ValueError, "discrete time"),
         (signal.lti([1, 0, 0], [1, 1]), ValueError, "proper"),

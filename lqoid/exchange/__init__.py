@@ -1,0 +1,28 @@
+"""Exchange of models with MATLAB, scipy.signal, python-control and pyMOR.
+
+The linear models of these libraries hold A, B, C and D, so M and the offset stay behind. Give an
+imported model its quadratic term with ``system.replace(M=...)``.
+"""
+
+from lqoid.exchange._libraries import (
+    from_control,
+    from_pymor,
+    from_scipy,
+    to_control,
+    to_control_nonlinear,
+    to_pymor,
+    to_scipy,
+)
+from lqoid.exchange._matlab import from_mat, to_mat
+
+__all__ = [
+    "from_control",
+    "from_mat",
+    "from_pymor",
+    "from_scipy",
+    "to_control",
+    "to_control_nonlinear",
+    "to_mat",
+    "to_pymor",
+    "to_scipy",
+]
