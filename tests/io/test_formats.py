@@ -206,8 +206,6 @@ def test_netcdf_in_another_layout(tmp_path, monkeypatch):
 
 @pytest.fixture
 def touchstone(tmp_path):
-    pytest.importorskip("skrf")
-
     def read(text, name="d.s2p", encoding="utf-8"):
         (tmp_path / name).write_text(text, encoding)
         return read_data(tmp_path / name)
@@ -241,6 +239,10 @@ def test_touchstone_order_and_units(touchstone):
         (TWO_PORT.replace("#", "!"), "d.s2p", "no option line"),
         (TWO_PORT.replace("RI", "XY"), "d.s2p", "option line"),
         (TWO_PORT, "d.s99999p", "99999 ports"),
+        (TWO_PORT.replace("R 50", "R 1 2 3"), "d.s2p", "reference impedances"),
+        (TWO_PORT.replace("S RI R 50", "Z RI R 50 75"), "d.s2p", "several resistances"),
+        ("[Matrix Format] Diagonal\n" + TWO_PORT, "d.s2p", "cannot be 'diagonal'"),
+        ("[Begin Information]\n" + TWO_PORT, "d.s2p", "does not end"),
     ],
 )
 def test_bad_touchstone(touchstone, text, name, message):
@@ -250,7 +252,6 @@ def test_bad_touchstone(touchstone, text, name, message):
 
 @pytest.mark.parametrize("name", ["ring_slot_measured.s1p", "190ghz_tx_measured.S2P"])
 def test_measured_networks(outside_file, name):
-    pytest.importorskip("skrf")
     table, data = np.loadtxt(outside_file(name), comments=("!", "#")), read_data(outside_file(name))
     if name.endswith("1p"):
         np.testing.assert_allclose(data.omega, 2e9 * np.pi * table[:, 0])
@@ -268,3 +269,56 @@ def test_measured_vibration(outside_file):
         np.testing.assert_allclose(data.omega, 2 * np.pi * stored["Freq_domain"], rtol=1e-6)
     records = read_data(path, u="Time_chan_1", y="Time_chan_2")
     np.testing.assert_allclose(np.diff(records.time), 1 / stored["Time_Sample_Rate"])
+
+
+def version_2(ports, keywords, *rows):
+    head = f"[Version] 2.0\n# Hz S RI R 50\n[Number of Ports] {ports}\n{keywords}\n[Network Data]\n"
+    return head + "".join(f"{k + 1} {row}\n" for k, row in enumerate(rows)) + "[End]\n"
+
+
+@pytest.mark.parametrize("order", ["12_21", "21_12"])
+@pytest.mark.parametrize("layout", ["Lower", "Upper"])
+def test_touchstone_triangles(touchstone, layout, order):
+    keywords = f"[Two-Port Data Order] {order}\n[Matrix Format] {layout}"
+    data = touchstone(version_2(2, keywords, *["1 0 2 1 3 0"] * 2), "d.ts")
+    np.testing.assert_array_equal(data.h1[1], [[1, 2 + 1j], [2 + 1j, 3]])
+    row = "1 0 2 0\n3 0 4 0 5 0\n6 0"
+    data = touchstone(version_2(3, f"[Matrix Format] {layout}", row, row), "d.ts")
+    assert list(data.h1[0, 2]) == ([4, 5, 6] if layout == "Lower" else [3, 5, 6])
+
+
+def test_touchstone_mixed_modes_stay_as_written(touchstone):
+    row = " ".join(f"{k} 0" for k in range(9))
+    data = touchstone(version_2(3, "[Mixed-Mode Order] S3 d1,2\nC1,2", row, row), "d.ts")
+    assert list(data.output) == list(data.input) == ["S3", "D1,2", "C1,2"]
+    np.testing.assert_array_equal(data.h1[0], np.arange(9).reshape(3, 3))
+
+
+def test_touchstone_references_information_and_noise(touchstone, tmp_path):
+    row = "1 0 2 0 3 0 4 0"
+    keywords = (
+        "[Two-Port Data Order] 12_21\n[Reference] 25 ! first\n75\n"
+        "[Begin Information]\n[Maker] 3 of us\n# 4\n[End Information]"
+    )
+    text = version_2(2, keywords, row, row).replace("[End]", "[Noise Data]\n2 1 1 1 1\n[End]")
+    data = touchstone(text, "d.ts")
+    np.testing.assert_array_equal(data.h1, [[[1, 2], [3, 4]]] * 2)
+    assert list(data.h1.reference_impedance) == [25, 75]
+    data = touchstone(TWO_PORT.replace("R 50", "R 50 75") + "2 0.7 0.6 69 0.4\n3 1 1 1 1\n")
+    assert (data.sizes["omega"], list(data.h1.reference_impedance)) == (2, [50, 75])
+    data.save(tmp_path / "d.nc")
+    assert read_data(tmp_path / "d.nc").identical(data)
+    assert "reference_impedance" not in touchstone(TWO_PORT + "! Port Impedance 9 0 9 0\n").h1.attrs
+
+
+@pytest.mark.parametrize("ports", [1, 2, 3, 5])
+@pytest.mark.parametrize("form", ["ri", "ma", "db"])
+def test_touchstone_as_scikit_rf_writes_it(tmp_path, form, ports):
+    skrf = pytest.importorskip("skrf")
+    values = np.random.default_rng(0).normal(size=(7, ports, ports, 2)) @ [1, 1j]
+    network = skrf.Network(frequency=skrf.Frequency.from_f(W, unit="MHz"), s=values, z0=75)
+    network.write_touchstone(str(tmp_path / f"d.s{ports}p"), form=form)
+    data = read_data(tmp_path / f"d.s{ports}p")
+    np.testing.assert_allclose(data.h1, values.squeeze())
+    np.testing.assert_allclose(data.omega, 2e6 * np.pi * W)
+    assert list(data.h1.reference_impedance) == [75] * ports
