@@ -48,7 +48,7 @@ def as_columns(arrays: Mapping[str, np.ndarray], units: Mapping[str, str] | None
         return Columns(columns)
     table = tables[0] if tables[0].shape[0] >= tables[0].shape[1] else tables[0].T
     numbered = [Column(str(index), values) for index, values in enumerate(table.T)]
-    return Columns(columns + numbered, numbered)
+    return Columns(columns + numbered, dict(enumerate(numbered)))
 
 
 def read_numpy(path: Path) -> Columns:

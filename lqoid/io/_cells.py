@@ -1,6 +1,7 @@
 """What the text in a cell means: a number in some country's spelling, a gap, or a word."""
 
-import contextlib
+import cmath
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 
@@ -8,8 +9,16 @@ import numpy as np
 
 # Spreadsheets hand over numbers as floats; everything else is text.
 Cell = str | float
+# Part of a column. An array spares a Python object for each cell.
+Cells = list | np.ndarray
+# The number of a line, and its cells.
+Row = tuple[int, tuple[Cell, ...]]
 
 MISSING = frozenset(["", "-", "--", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nat"])
+# Their usual spellings, which are known without cleaning a cell.
+GAPS = MISSING | {gap.upper() for gap in MISSING} | {"NaN", "NaT", "None", "Null"}
+
+COMMENT = re.compile(r"\s*(?:#(?!(?i:n/a|div/0!|value!|ref!|num!|null!|name\?))|%|!|//|```)+\s*")
 
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0x2019: "'", 0xA0: " ", 0x2009: " ", 0x202F: " "}
 _TYPOGRAPHY.update({code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)})  # full width
@@ -25,10 +34,21 @@ _NUMBER_LIKE = re.compile(
     r"[(+-]{0,2} ?[.,]?\d[\d.,'+\-ed ij]*\)?|[+-]?inf(?:inity)?|#(?:div/0|value|ref|num|null)!"
     r"|#name\?"
 )
+# Circuit simulators write both parts in one cell: "(-3.0dB,-45.0°)" or "5.0e-01,-5.0e-01". The
+# points tell the second from a decimal comma, and the degree sign depends on the code page.
+_POLAR = re.compile(r"\(([-+.\de]+|-inf)db, ?([-+.\de]+)[^\x00-\x7f]{1,2}\)")
+_POINTED = r"[+-]?\d+\.\d+(?:e[+-]?\d+)?"
+_CARTESIAN = re.compile(rf"\(?({_POINTED}),({_POINTED})\)?")
+_IMAGINARY = re.compile(r"[\dn][ij]\)?$")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _TIME_LIKE = re.compile(
     rf"\d+:\d\d|\d{{1,4}}([-/.])\d\d?\1\d|\d\d?[- ]{_MONTH}[- ]\d|{_MONTH} \d\d?,? \d|\d+ days? \d"
 )
+
+
+def as_list(cells: Cells) -> list:
+    """Give cells as Python objects."""
+    return cells.tolist() if isinstance(cells, np.ndarray) else cells
 
 
 def clean(cell: Cell) -> str:
@@ -43,12 +63,43 @@ def is_time(cell: Cell) -> bool:
 
 def is_value(cell: Cell) -> bool:
     """Tell whether a cell looks like a number or a time, however badly spelled."""
-    return bool(_NUMBER_LIKE.fullmatch(clean(cell))) or is_time(cell)
+    text = clean(cell)
+    return bool(_NUMBER_LIKE.fullmatch(text) or _POLAR.fullmatch(text) or _TIME_LIKE.match(text))
+
+
+def is_decimal(cell: Cell, mark: str) -> bool:
+    """Tell whether a cell is a well-formed number with this decimal mark."""
+    return bool(_MARKED[mark].fullmatch(clean(cell)))
+
+
+def is_complex(cell: Cell) -> bool:
+    """Tell whether a cell holds both parts of a complex number."""
+    text = clean(cell)
+    paired = _POLAR.fullmatch(text) or _CARTESIAN.fullmatch(text)
+    return bool(paired or (_IMAGINARY.search(text) and is_value(text)))
 
 
 def is_word(cell: Cell) -> bool:
     """Tell whether a cell is neither a value nor a gap."""
     return clean(cell) not in MISSING and not is_value(cell)
+
+
+def is_blank(cells: Sequence[Cell]) -> bool:
+    """Tell whether all cells are empty."""
+    for cell in cells:  # noqa: SIM110, as a generator for each row doubles the time
+        if not isinstance(cell, str) or cell.strip():
+            return False
+    return True
+
+
+def is_comment(cells: Sequence[Cell]) -> bool:
+    """Tell whether a row is commented out."""
+    return isinstance(cells[0], str) and bool(COMMENT.match(cells[0]))
+
+
+def filled_width(cells: Sequence[Cell]) -> int:
+    """Count the cells of a row up to the last that is not empty."""
+    return max((index + 1 for index, cell in enumerate(cells) if str(cell).strip()), default=0)
 
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
@@ -63,23 +114,25 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     return proven
 
 
-def parse_numbers(
-    cells: Sequence[Cell], decimal: str | None, usual: set[str], where: Callable[[int], str]
-) -> np.ndarray:
-    """Convert a column to floats or complex numbers, with NaN for gaps.
-
-    `decimal` is the mark that the user gave, `usual` holds those that the rest of the file
-    suggests, and `where` describes a row for messages.
-    """
-    if decimal == "." or (decimal is None and "," not in usual):
-        with contextlib.suppress(ValueError):
-            return np.array([float(cell) if cell != "" else np.nan for cell in cells])
-    mark = decimal or _choose_mark(cells, usual, where)
+def plain_numbers(cells: Sequence[Cell], mark: str) -> np.ndarray | None:
+    """Convert cells to floats if each is a usual gap or a number with no mark but `mark`."""
+    plain: Iterable[Cell] = cells
     if mark == ",":
-        # Swapped, so that a point fails here and gets the careful reading below.
-        swapped = (str(cell).replace(".", "?").replace(",", ".") for cell in cells)
-        with contextlib.suppress(ValueError):
-            return np.array([float(text or "nan") for text in swapped])
+        # Swapped, so that a point fails here and gets the careful reading.
+        plain = (c.replace(".", "?").replace(",", ".") if isinstance(c, str) else c for c in cells)
+    try:
+        return np.array([np.nan if cell in GAPS else float(cell) for cell in plain], dtype=float)
+    except ValueError:
+        return None
+
+
+def parse_numbers(cells: Sequence[Cell], mark: str, where: Callable[[int], str]) -> np.ndarray:
+    """Convert cells to floats or complex numbers, with NaN for gaps.
+
+    `mark` is the decimal mark, and `where` describes a row for messages.
+    """
+    if (plain := plain_numbers(cells, mark)) is not None:
+        return plain
     to_plain = str.maketrans({mark: ".", "," if mark == "." else ".": None, " ": None, "'": None})
     values: list[complex] = []
     for row, cell in enumerate(cells):
@@ -92,7 +145,7 @@ def parse_numbers(
                 values.append(float(text.translate(to_plain).replace("d", "e")))
             else:
                 values.append(_parse_unusual(text, mark))
-        except ValueError:
+        except (ValueError, OverflowError):
             hint = f" with the decimal mark {mark!r}" if decimal_marks([cell]) else ""
             raise ValueError(
                 f"{where(row)} holds {cell.strip()[:40]!r}, which is not a number{hint}. "
@@ -106,24 +159,32 @@ def _parse_unusual(text: str, mark: str) -> complex:
         return np.nan
     if text.lstrip("+-") in ("inf", "infinity", "nan"):
         return float(text)
-    if re.search(r"[\dn][ij]\)?$", text):
+    if polar := _POLAR.fullmatch(text):
+        return cmath.rect(10 ** (float(polar[1]) / 20), math.radians(float(polar[2])))
+    if parts := _CARTESIAN.fullmatch(text):
+        return complex(float(parts[1]), float(parts[2]))
+    if _IMAGINARY.search(text):
         text = re.sub(r"i(?=\)?$)", "j", re.sub(r" *([+-]) *", r"\1", text)).replace("+-", "-")
         return complex(text.replace(mark, "."))
     raise ValueError(text)
 
 
-def _choose_mark(cells: Sequence[Cell], usual: set[str], where: Callable[[int], str]) -> str:
-    # The first proof settles it: a cell with the other mark is then refused by its line.
-    for cell in cells:
+def choose_mark(
+    cells: Iterable[tuple[int, str]], usual: set[str], where: Callable[[int], str]
+) -> str:
+    """Tell a column's decimal mark from its numbered cells, and else from the file's `usual`."""
+    doubt = None
+    for row, cell in cells:
+        # The first proof settles it: a cell with the other mark is then refused by its line.
         if proven := decimal_marks([cell]):
             return proven.pop()
-    for row, cell in enumerate(cells):
-        if isinstance(cell, str) and _MARKED["."].fullmatch(text := clean(cell)):
+        if doubt is None and _MARKED["."].fullmatch(text := clean(cell)):
             for mark in ".,":
                 # A point is a thousands mark only on the user's word: files do mix the marks.
                 if mark in text and usual != {mark} and (mark, usual) != (",", {"."}):
-                    raise ValueError(
-                        f"{where(row)} holds {cell.strip()!r}, where {mark!r} may mark decimals "
-                        "or thousands. Give decimal='.' or decimal=','."
-                    )
+                    doubt = f"{where(row)} holds {cell.strip()!r}, where {mark!r}"
+    if doubt:
+        raise ValueError(
+            f"{doubt} may mark decimals or thousands. Give decimal='.' or decimal=','."
+        )
     return "," if usual == {","} else "."

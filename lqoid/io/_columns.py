@@ -1,21 +1,27 @@
 """The form that every format is brought to: named columns, and the user's words about them."""
 
+import copy
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
 from lqoid._warnings import warn
 from lqoid.io import _limits
-from lqoid.io._cells import MISSING, Cell, clean, is_time, parse_numbers
-from lqoid.io._names import split_unit, words
+from lqoid.io._cells import MISSING, Cells, as_list, clean, is_complex, is_time
+from lqoid.io._names import field_name, split_sign, split_unit, words
 
 Key = str | int
 Keys = Key | Sequence[Key]
 Value = Keys | Mapping[str, Key]
+
+# The entries that are handled at a time, and those that show what a column holds.
+_CHUNK = 2**16
+_PROBE = 50
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,15 @@ class Options:
     frequency: Keys | None = None
     units: str | Mapping[Key, str] | None = None
     dayfirst: bool | None = None
+    grid: str | None = None
+
+    def named_columns(self, *names: str) -> list[Key]:
+        """List the columns that some arguments give; by default, all that do."""
+        keys: list[Key] = []
+        for name in names or ("u", "y", "time", "record", "h1", "h2", "frequency"):
+            if (given := getattr(self, name)) is not None:
+                keys += as_keys(list(given.values()) if isinstance(given, Mapping) else given)
+        return keys
 
 
 class Column:
@@ -44,18 +59,31 @@ class Column:
         self.unit = own_unit or unit
         # MATLAB stores a vector as a matrix.
         self.values = values.ravel() if np.squeeze(values).ndim < 2 else values
+        self._negated = False
 
     @property
     def words(self) -> str:
         """The name to recognise: that of the field, for a variable inside a struct."""
-        return words(self.name.rpartition(".")[2])
+        return words(field_name(self.name))
 
     def where(self, row: int) -> str:
         """Describe an entry for a message."""
         return f"entry {row} of {self.header!r}"
 
+    def unsigned(self) -> "Column":
+        """Give the column of the quantity itself, where this one holds "-Im(Z)" or the like."""
+        negative, name = split_sign(self.name)
+        if not negative:
+            return self
+        column = copy.copy(self)
+        column.name, column._negated = name, True
+        return column
+
     def numbers(self) -> np.ndarray:
         """Give the values as floats or complex numbers, with NaN for missing ones."""
+        return -self._numbers() if self._negated else self._numbers()
+
+    def _numbers(self) -> np.ndarray:
         if self.values.dtype.kind not in "biufc":
             raise ValueError(f"{self.header!r} must hold numbers; it holds {self.values.dtype}.")
         if self.values.dtype.kind in "fc":
@@ -72,14 +100,45 @@ class Column:
         self.refuse(np.isposinf(values) if level else np.isinf(values), "is infinite")
         return values
 
-    def labels(self) -> list[str]:
-        """Give the values as trimmed text, "" for missing ones."""
-        return list(map(functools.cache(_label), self.values.ravel().tolist()))
+    def cells(self) -> Iterator[Cells]:
+        """Yield the entries, some at a time."""
+        flat = self.values.ravel()
+        return (flat[start : start + _CHUNK] for start in range(0, flat.size, _CHUNK))
+
+    def texts(self, rows: np.ndarray) -> list[str]:
+        """Give the entries in some increasing rows as trimmed text, "" for missing ones."""
+        return list(map(functools.cache(label), self.values.ravel()[rows].tolist()))
+
+    def text(self, row: int) -> str:
+        """Give one entry as trimmed text."""
+        return self.texts(np.array([row]))[0]
+
+    def factorize(self) -> tuple[list[str], np.ndarray]:
+        """Give the distinct entries as trimmed text, "" for missing, and each entry's index."""
+        # Labels come in runs, and only the first of each run is spelled out.
+        starts = np.concatenate([[True], *self._changes()])
+        labels: dict[str, int] = {}
+        codes = [
+            labels.setdefault(text, len(labels)) for text in self.texts(np.flatnonzero(starts))
+        ]
+        return list(labels), np.array(codes, np.int32)[np.cumsum(starts, dtype=np.int32) - 1]
+
+    def _changes(self) -> Iterator[np.ndarray]:
+        """Yield whether each entry but the first may differ from the one before."""
+        flat = self.values.ravel()
+        yield flat[1:] != flat[:-1]
+
+    def first_texts(self) -> list[str]:
+        """Give those of the first entries that are text."""
+        return [cell for cell in as_list(next(self.cells(), [])[:_PROBE]) if isinstance(cell, str)]
 
     def holds_stamps(self) -> bool:
         """Tell whether the entries are dates or clock times in text."""
-        probe = self.values.ravel()[:50].tolist()
-        return any(isinstance(cell, str) and is_time(cell) for cell in probe)
+        return any(map(is_time, self.first_texts()))
+
+    def holds_complex(self) -> bool:
+        """Tell whether the entries are complex numbers."""
+        return self.values.dtype.kind == "c" or any(map(is_complex, self.first_texts()))
 
     def refuse(self, wrong: np.ndarray, cause: str) -> None:
         """Raise an error about the first entry that is `wrong`, if any is."""
@@ -87,54 +146,8 @@ class Column:
             raise ValueError(f"{self.where(int(np.argmax(wrong)))} {cause}.")
 
 
-@dataclass(frozen=True)
-class Spelling:
-    """What the columns of one table share: line numbers, and how numbers and names are written."""
-
-    lines: Sequence[int]
-    line_word: str
-    decimal: str | None
-    usual_marks: set[str]
-    guessed_encoding: bool
-
-
-class TableColumn(Column):
-    """A column of a text file or a sheet."""
-
-    def __init__(
-        self, header: str, cells: Sequence[Cell], unit: str | None, spelling: Spelling
-    ) -> None:
-        super().__init__(header, np.array(cells, dtype=object), unit)
-        self.spelling = spelling
-        self._numbers: np.ndarray | None = None
-
-    def where(self, row: int) -> str:
-        return f"{self.spelling.line_word} {self.spelling.lines[row]}, column {self.header!r},"
-
-    def numbers(self) -> np.ndarray:
-        if self._numbers is None:
-            self._check_encoding(f"{self.header} {self.unit or ''}".strip())
-            self._numbers = parse_numbers(
-                self.values.tolist(), self.spelling.decimal, self.spelling.usual_marks, self.where
-            )
-        return self._numbers
-
-    def labels(self) -> list[str]:
-        labels = super().labels()
-        self._check_encoding(next((label for label in labels if not label.isascii()), ""))
-        return labels
-
-    def _check_encoding(self, text: str) -> None:
-        # The signs of units are the same in the Windows code pages.
-        if self.spelling.guessed_encoding and re.search(r"[^\x00-\x7f°µ±²³]", text):
-            warn(
-                "encoding",
-                f"The file is not UTF-8, and was read as Windows-1252. If {text!r} is misspelled, "
-                "give encoding=. The numbers are not affected.",
-            )
-
-
-def _label(cell: object) -> str:
+def label(cell: object) -> str:
+    """Give an entry as trimmed text, "" if it is missing."""
     if isinstance(cell, float):
         return "" if np.isnan(cell) else f"{cell:.15g}"
     return "" if clean(str(cell)) in MISSING else unicodedata.normalize("NFC", str(cell).strip())
@@ -157,12 +170,19 @@ class Columns:
     """The columns of a file."""
 
     items: list[Column]
-    # What a number picks, if not the items: the columns of a file's only matrix.
-    numbered: list[Column] = field(default_factory=list)
+    # What a number picks, if not the items: the columns of a table, or of a file's only matrix.
+    numbered: dict[int, Column] = field(default_factory=dict)
     # Lines of bare separators among the data, which may be missing samples or mere spacing.
     emptied_lines: list[int] = field(default_factory=list)
     # What the file holds that cannot be read.
     remark: str = ""
+    # The single numbers that a header states.
+    settings: list[Column] = field(default_factory=list)
+    # Where the grid is among the axes of an array, if the format tells.
+    grid: Literal["first"] | None = None
+
+    def __post_init__(self) -> None:
+        self.numbered = self.numbered or dict(enumerate(self.items))
 
     def __str__(self) -> str:
         names = [repr(column.header[:40]) for column in self.items[:30]]
@@ -176,19 +196,20 @@ class Columns:
             raise ValueError(f"expected one column; got {key!r}.")
         found = self.named(keys[0]) if isinstance(keys[0], str) else []
         if len(found) > 1:
-            numbers = [self.items.index(column) for column in found]
+            numbers = self._numbers_of(found)
             raise ValueError(f"{key!r} names the columns {numbers}. Give one by its number. {self}")
         if found:
             return found[0]
-        numbered = self.numbered or self.items
-        if str(keys[0]).isdecimal() and int(keys[0]) < len(numbered):
-            return numbered[int(keys[0])]
+        if str(keys[0]).isdecimal() and int(keys[0]) in self.numbered:
+            return self.numbered[int(keys[0])]
         raise ValueError(f"there is no column {keys[0]!r}. {self}")
 
     def named(self, key: str) -> list[Column]:
         """Give the columns that match a name best."""
         tests: list[Callable[[Column], bool]] = [
             lambda column: key.strip() in (column.header, column.name),
+            # Primes tell Z' from Z'', and words leave them out.
+            lambda column: "'" in key and key.lower() == split_sign(column.name)[1].lower(),
             lambda column: words(key) in (words(column.header), words(column.name)),
             lambda column: words(key) == column.words,
         ]
@@ -202,9 +223,22 @@ class Columns:
         """Give the one column among those found, or ask for the argument that picks it."""
         if len(found) > 1:
             headers = [column.header for column in found]
-            example = headers[0] if len(set(headers)) > 1 else self.items.index(found[0])
+            numbers = self._numbers_of(found) if len(set(headers)) == 1 else []
+            example = numbers[0] if numbers else headers[0]
             raise ValueError(
                 f"each of {headers} could be the {argument}. Give {argument}={example!r}, or "
                 f"another. {self}"
             )
         return found[0] if found else None
+
+    def warn_of_emptied_lines(self) -> None:
+        """Warn of skipped lines, for samples whose times come from counting them."""
+        if self.emptied_lines:
+            warn(
+                "empty-line",
+                f"Line {self.emptied_lines[0]} has only empty cells, and was skipped. If it is "
+                "a missing sample, write NaN in it, or the later samples come one step early.",
+            )
+
+    def _numbers_of(self, found: Sequence[Column]) -> list[int]:
+        return [number for number, column in self.numbered.items() if column in found]

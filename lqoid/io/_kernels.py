@@ -14,6 +14,7 @@ from lqoid.io import _limits
 from lqoid.io._axes import axis_scale, find_axis
 from lqoid.io._columns import Column, Columns, Options, as_keys
 from lqoid.io._rounding import resolution, unround
+from lqoid.io._sample_time import time_line
 from lqoid.io._values import Parts, choose_values, combine, find_values
 
 _NODES = {"node_p": "node_p", "node_q": "node_q", "weight_p": "node_p", "weight_q": "node_q"}
@@ -111,9 +112,7 @@ def _find_axes(
         # An analyser exports both. Only a complex value belongs to the frequencies.
         named_parts = [outputs[0] for outputs in values.values()]
         candidates = named_parts or list(find_values(columns, []).values())
-        if not any(
-            len(p) > 1 or c.values.dtype.kind == "c" for p in candidates for c in p.values()
-        ):
+        if not any(len(p) > 1 or c.holds_complex() for p in candidates for c in p.values()):
             quantity = "time"
     for order, group in found[quantity].items():
         if len(group) > order:
@@ -128,7 +127,7 @@ def to_kernels(columns: Columns, plan: Plan, options: Options) -> xr.Dataset:
     nodes = {
         name: found[0] for name in _NODES if (found := columns.matching(name.replace("_", " ")))
     }
-    points = _axis_values(plan, options, exact=in_frequency or bool(nodes))
+    points = _axis_values(columns, plan, options, exact=in_frequency or bool(nodes))
     kernels = []
     for name, outputs in plan.values.items():
         axes = plan.axes[ORDERS[name]]
@@ -140,11 +139,11 @@ def to_kernels(columns: Columns, plan: Plan, options: Options) -> xr.Dataset:
             if all(values.shape == grid.shape for grid in grids.values()):
                 pieces.append(_from_long_form(name, values, grids, axes, columns))
             else:
-                pieces.append(_from_grid(name, values, grids))
+                pieces.append(_from_grid(name, values, grids, options.grid or columns.grid))
         kernels.append(_join_outputs(name, pieces, outputs).rename(name))
     data = xr.merge(_share_inputs(kernels), join="outer", compat="no_conflicts")
-    scale = axis_scale(next(iter(plan.axes.values()))[0], plan.quantity, options)
     for name, column in nodes.items():
+        scale = axis_scale(next(iter(plan.axes.values()))[0], plan.quantity, options)
         values = column.real()
         data.coords[name] = (_NODES[name], scale * values[~np.isnan(values)].astype(float))
     for dim in data.dims:
@@ -153,10 +152,15 @@ def to_kernels(columns: Columns, plan: Plan, options: Options) -> xr.Dataset:
     return data
 
 
-def _axis_values(plan: Plan, options: Options, *, exact: bool) -> dict[Column, np.ndarray]:
+def _axis_values(
+    columns: Columns, plan: Plan, options: Options, *, exact: bool
+) -> dict[Column, np.ndarray]:
     """Convert all axes together, so that a point has the same value on each of them."""
     axes = list(dict.fromkeys(column for group in plan.axes.values() for column in group))
-    scales = [axis_scale(axis, plan.quantity, options) for axis in axes]
+    if plan.quantity == "time":
+        starts, scales = zip(*(time_line(axis, columns, options) for axis in axes), strict=True)
+    else:
+        starts, scales = (0.0,), tuple(axis_scale(axis, "frequency", options) for axis in axes)
     points = {a: a.real().astype(float) * scale for a, scale in zip(axes, scales, strict=True)}
     distinct = np.unique(np.concatenate([values.ravel() for values in points.values()]))
     distinct = distinct[~np.isnan(distinct)]
@@ -167,7 +171,9 @@ def _axis_values(plan: Plan, options: Options, *, exact: bool) -> dict[Column, n
     if not exact:
         written = (distinct / scales[0]).astype(axes[0].real().dtype)
         summed = written.dtype == np.float32
-        mended = unround(distinct, scales[0] * resolution(written), summed=summed)
+        mended = starts[0] + unround(
+            distinct, lambda: resolution(written, scales[0]), summed=summed
+        )
     return {
         axis: np.where(
             np.isnan(values), np.nan, mended[np.searchsorted(distinct, values, side="right") - 1]
@@ -194,7 +200,8 @@ def _from_long_form(
         pattern = re.sub(r"(\d)", r" ?\1", channel)
         column = columns.only(columns.matching(pattern), channel)
         if column is not None and column.values.shape == values.shape:
-            channels[channel] = np.array(column.labels()).reshape(values.shape)
+            distinct, codes = column.factorize()
+            channels[channel] = np.array(distinct)[codes].reshape(values.shape)
             column.refuse(present & (channels[channel] == ""), f"is empty beside a value of {name}")
             rows &= channels[channel] != ""
     coords, indices = {}, []
@@ -235,11 +242,19 @@ def _average(name: str, values: np.ndarray, cells: np.ndarray, size: int) -> np.
     return table
 
 
-def _from_grid(name: str, values: np.ndarray, grids: dict[str, np.ndarray]) -> xr.DataArray:
+def _from_grid(
+    name: str, values: np.ndarray, grids: dict[str, np.ndarray], place: str | None
+) -> xr.DataArray:
     """Name the axes of an array: the grid first, or last as in MATLAB, and the channels."""
     lengths = tuple(grid.size for grid in grids.values())
     order, channels = len(lengths), CHANNELS[len(lengths)]
-    if values.shape[:order] != lengths and values.shape[-order:] == lengths:
+    first, last = values.shape[:order] == lengths, values.shape[-order:] == lengths
+    if first and last and values.ndim - order in (1, len(channels)) and place is None:
+        raise ValueError(
+            f"{name} has shape {values.shape}, so {' and '.join(grids)} may run along its first or "
+            "its last axes. Give grid='first', or grid='last' as in MATLAB's (p, m, n)."
+        )
+    if last and (place == "last" or not first):
         values = np.moveaxis(values, range(-order, 0), range(order))
     elif values.shape == lengths[::-1] != lengths:
         values = values.T

@@ -23,10 +23,35 @@ ANGULAR = "w|omega|ω|angular ?frequency"
 FREQUENCY = f"{ANGULAR}|f|freq|freqs|frequency|frequencies|freq ?domain|frequenz|fréquence"
 
 _KERNEL = r"(?:h|hf|g|frf|tf)(?: ?(?:chan|channel|ch) ?\d+)?|(?:impulse |frequency )?response|value"
-_BRACKETS = re.compile(r"(.*?)\s*[(\[{]([^(\[{]*)[)\]}]")
+_BRACKETS = re.compile(r"(.*?)\s*[(\[{]([^()\[\]{}]*)[)\]}]")
 _SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,_ ]\s*)(rad[/_ ]?(?:per[_ ])?s(?:ec)?|[^\s/,_]+)")
 _GLUED = re.compile(r"(?i)(time|freq|frequency|mag|gain|phase)([mun]s|[kmg]?hz|db|deg|rad)")
 _ARGUMENTS = re.compile(r"(?:(?:[ij] ?\*? ?)?(?:t|k|w|f|ω|omega) ?[12]?[, ]*)+")
+# "-Im(Z)" and "neg. phase", but neither "-5V" nor "negative sequence".
+_MINUS = re.compile(
+    r"(?i)[-\u2212\u2013]\s*(?=[^\W\d]|[|(])"
+    r"|(?:neg|negative|minus)[._ ]+(?=im(?!p)|phase|z[\W_]*im|z['\"])"
+)
+_OHMS = re.compile(r"(?i)(?:^|\s*[/_ (\[]\s*)[mk]?(?:ohms?(?![a-z])|(?-i:[\u03a9\u2126])).*")
+_PRIMES = {0x2032: "'", 0x2019: "'", 0x2033: "''", 0x201D: "''", ord('"'): "''"}
+# Field solvers name a part by a function, as in "dB(S(2,1))".
+_FUNCTION = re.compile(r"(?i)(?:(db(?:20)?)|c?ang_(?:deg|rad))\((.+)\)")
+
+
+def field_name(name: str) -> str:
+    """Give "u" for the field "run.u". The dot in "Freq." divides nothing."""
+    return re.split(r"\.(?=\w)", name)[-1]
+
+
+def split_sign(name: str) -> tuple[bool, str]:
+    """Tell whether a name says that its quantity is negated, and give the name without that."""
+    minus = _MINUS.match(name)
+    return bool(minus), name[minus.end() :] if minus else name
+
+
+def is_in_ohms(header: str, unit: str | None) -> bool:
+    """Tell whether a column has the unit of an impedance."""
+    return bool(_OHMS.search(f"{header} {unit or ''}"))
 
 
 def words(name: str) -> str:
@@ -62,7 +87,8 @@ def split_unit(header: str) -> tuple[str, str | None]:
         if _ARGUMENTS.fullmatch(inner.lower()):  # u(t), H(jw)
             return name, None
         # In u[1] and Re(H1) the brackets are part of the name; in "mag (g)" they are not.
-        kernel = re.fullmatch(r"d?h ?[12]?|s\d\d", inner.lower()) and _part_word(words(name))
+        of_value = _part_word(words(name)) or _FUNCTION.fullmatch(header)
+        kernel = of_value and re.fullmatch(r"d?h ?[12]?|s\d\d|[zy]\d*", inner.lower())
         part = re.fullmatch("re|real|im|imag|mag|phase", inner.lower())
         if not (inner.isdecimal() or kernel or part):
             return name, inner or None
@@ -85,15 +111,21 @@ def _part_word(word: str) -> str | None:
 
 
 def split_part(name: str, unit: str | None) -> tuple[str, str | None]:
-    """Split "h1_re", "Re(H1)", "ReH1" or "|H1|" into the words of the stem and the part."""
+    """Split "h1_re", "Re(H1)", "ReH1", "|H1|" or "Z'" into the words of the stem and the part."""
+    name = split_sign(name)[1]
     name = re.sub(r"(?i)\((?:[ij] ?(?:w|ω|omega)|f|w|ω)\)", "", name)
+    name = _OHMS.sub("", name) or name
+    if primed := re.fullmatch(r"(?i)([zy]\d*) ?('{1,2})", name.translate(_PRIMES)):
+        return words(primed[1]), "real" if primed[2] == "'" else "imag"
+    if function := _FUNCTION.fullmatch(name):
+        return words(function[2]), "magnitude" if function[1] else "phase"
     tokens = [token for token in words(name).split() if token != "part"]
     for index, token in enumerate(tokens):
         if part := _part_word(token):
             return " ".join(tokens[:index] + tokens[index + 1 :]), part
     stem = " ".join(tokens)
     for part, usual in PARTS.items():
-        for pattern in (rf"(?:{usual})(d?h[12]?|s\d\d)", rf"(d?h[12]?|s\d\d)(?:{usual})"):
+        for pattern in (rf"(?:{usual})(d?h[12]?|s\d\d|z)", rf"(d?h[12]?|s\d\d|z)(?:{usual})"):
             if joined := re.fullmatch(pattern, stem):
                 return joined[1], part
     level = (unit or "").lower()

@@ -85,7 +85,10 @@ def variables_as_columns(data: xr.Dataset) -> Columns:
             arrays[str(name)] = ordered.values
         if isinstance(unit := variable.attrs.get("units"), str):
             units[str(name)] = unit
-    return as_columns(arrays, units)
+    columns = as_columns(arrays, units)
+    if any(name in data.dims for name in (*_KERNEL_AXES, *channels)):
+        columns.grid = "first"
+    return columns
 
 
 def _chunked(stored: xr.Dataset, chunks: Any) -> xr.Dataset:

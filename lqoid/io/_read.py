@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -12,15 +12,29 @@ import numpy as np
 import xarray as xr
 
 from lqoid.data import LQODataset, as_dataset, check_hold
-from lqoid.io import _arrays, _limits, _netcdf, _table, _text, _touchstone, _workbook
+from lqoid.io import (
+    _arrays,
+    _frames,
+    _labview,
+    _limits,
+    _netcdf,
+    _table,
+    _tdms,
+    _touchstone,
+    _uff,
+    _wav,
+    _workbook,
+)
 from lqoid.io._axes import apply_units
-from lqoid.io._columns import Column, Columns, Key, Keys, Options, Value, as_keys
+from lqoid.io._cells import as_list
+from lqoid.io._columns import Column, Columns, Key, Keys, Options, Value, label
+from lqoid.io._formats import tell_format
 from lqoid.io._kernels import plan_kernels, to_kernels
 from lqoid.io._signals import choose_signal, find_signal, to_records
+from lqoid.io._text import Text
+from lqoid.io._waveforms import Waveforms
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _ENGINES = {"netCDF 3": "scipy", "netCDF-4": "h5netcdf", "Zarr": "zarr"}
-_BINARY_SUFFIXES = {".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".npz", ".npy", ".xlsx", ".xlsm"}
 
 
 @dataclass(frozen=True)
@@ -37,16 +51,16 @@ class _Storage:
 
 _APPLIES_TO = {
     "sheet": {"workbook"},
-    "encoding": {"text", "Touchstone"},
+    "encoding": {"text", "Touchstone", "LabVIEW"},
     "delimiter": {"text"},
-    "decimal": {"text", "workbook"},
+    "decimal": {"text", "workbook", "LabVIEW", "Parquet", "DataFrame"},
     "skip_rows": {"text", "workbook"},
     "chunks": set(_ENGINES),
 }
 
 
 def read_data(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Any,
     *,
     u: Keys | None = None,
     y: Keys | None = None,
@@ -66,17 +80,19 @@ def read_data(
     dayfirst: bool | None = None,
     skip_rows: int | None = None,
     chunks: int | str | Mapping[str, Any] | None = None,
+    grid: str | None = None,
 ) -> LQODataset:
-    """Read records or kernels from a local file.
+    """Read records or kernels from a local file, or from a pandas DataFrame.
 
-    Reads netCDF, Zarr, HDF5, ``.mat``, ``.npz``, ``.npy``, text (CSV, TSV, also compressed),
-    ``.xlsx`` and Touchstone. Columns with usual names need no argument. A column, or an array of
-    a binary file, is given by its name in any letter case, or by its number from 0.
+    Reads text (CSV, TSV, also compressed), ``.xlsx``, Parquet, netCDF, Zarr, HDF5, ``.mat``,
+    ``.npz``, ``.npy``, Touchstone, UFF 58, TDMS, LabVIEW ``.lvm`` and WAV. Columns with usual
+    names need no argument. A column, an array or a channel is given by its name in any letter
+    case, or by its number from 0.
 
     Parameters
     ----------
-    path : str or path-like
-        The file, or the folder of a Zarr store.
+    path : str, path-like or pandas.DataFrame
+        The file, the folder of a Zarr store, or a table.
     u, y : column or list of columns, optional
         The inputs and the outputs of records.
     time : column or list of columns, optional
@@ -111,6 +127,9 @@ def read_data(
         The number of lines to pass over at the top, where the header is not found without it.
     chunks : int, "auto" or dict, optional
         Open netCDF or Zarr on dask with these chunks, without loading it.
+    grid : {"first", "last"}, optional
+        Whether the times or frequencies of a kernel's array run along its first or its last axes,
+        where a shape such as (4, 4, 4) leaves that open.
 
     Returns
     -------
@@ -122,9 +141,12 @@ def read_data(
     ------
     ValueError
         If the file is damaged, ambiguous or too large. The message names the cause, and the
-        argument that settles it. The limits are 128 MiB of text, 256 MiB of expanded workbook,
-        20 million cells, 2 GiB of expanded arrays, and half the machine's memory for netCDF and
-        Zarr without `chunks`.
+        argument that settles it. The limits are 2 GiB of text or of expanded arrays, 256 MiB of
+        expanded workbook, and half the machine's memory for netCDF and Zarr without `chunks`.
+    MemoryError
+        If the data are within the limits but do not fit in memory. The message says which.
+    ImportError
+        If the format needs an extra that is not installed. The message names it.
 
     Examples
     --------
@@ -137,7 +159,7 @@ def read_data(
     (array([0.  , 0.02, 0.04]), array([0.  , 0.25, 0.75]))
     """
     step = _sample_time(dt, fs)
-    options = Options(u, y, time, step, record, hold, h1, h2, frequency, units, dayfirst)
+    options = Options(u, y, time, step, record, hold, h1, h2, frequency, units, dayfirst, grid)
     storage = _Storage(sheet, encoding, delimiter, decimal, skip_rows, chunks)
     _check_arguments(options, storage)
     with _reading(path) as file:
@@ -164,6 +186,7 @@ def read_inputs(
             return source["u"].assign_attrs(hold=source.attrs.get("hold"))
         by_label = options.u is None and labels and all(map(source.named, labels))
         options = replace(options, u=list(labels or ())) if by_label else options
+        _prepare(source, options, "u")
         u = to_records(source, {"u": choose_signal(source, "u", options)}, options)["u"]
         # The file may spell the labels in another letter case.
         return u.assign_coords(input=labels) if by_label and "input" in u.dims else u
@@ -195,6 +218,8 @@ def _check_arguments(options: Options, storage: _Storage) -> None:
     units = options.units.values() if isinstance(options.units, Mapping) else [options.units or ""]
     if not all(isinstance(unit, str) for unit in units):
         raise TypeError(f"units must be a text, or a dict of texts; got {options.units!r}.")
+    if options.grid not in (None, "first", "last"):
+        raise ValueError(f"grid must be 'first' or 'last'; got {options.grid!r}.")
     if storage.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {storage.decimal!r}.")
     delimiter, skip = storage.delimiter, storage.skip_rows
@@ -205,123 +230,107 @@ def _check_arguments(options: Options, storage: _Storage) -> None:
 
 
 @contextmanager
-def _reading(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield the path of a local file, and put its name in front of errors about its contents."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a text or a path; got {type(path).__name__}.")
-    name = os.fspath(path)
+def _reading(path: Any) -> Iterator[Any]:
+    """Yield a frame or the path of a local file, and name it in errors about its contents."""
+    if isinstance(path, str | os.PathLike):
+        source = _local_file(os.fspath(path))
+        name, size = repr(os.fspath(path)), f"{source.stat().st_size / 2**20:,.0f} MiB on disk"
+    elif _frames.is_frame(path):
+        source, name, size = path, "the DataFrame", f"{len(path):,} rows"
+    else:
+        raise TypeError(f"path must be a text, a path or a DataFrame; got {type(path).__name__}.")
+    try:
+        with _limits.holding(f"the dataset made of its {size}"):
+            yield source
+    except (ValueError, MemoryError) as error:
+        kind = MemoryError if isinstance(error, MemoryError) else ValueError
+        raise kind(f"Cannot read {name}: {error}") from error
+
+
+def _local_file(name: str) -> Path:
     if re.match(r"[A-Za-z][\w+.:-]+://", name):
         raise ValueError(f"Only local files are read; got {name!r}. Download it first.")
     file = Path(name).expanduser().absolute()
     if not file.exists():
         raise FileNotFoundError(f"There is no file {name!r}.")
-    try:
-        yield file
-    except ValueError as error:
-        raise ValueError(f"Cannot read {name!r}: {error}") from error
+    return file
 
 
-def _format(file: Path) -> str:
-    """Tell the format by the first bytes, and by the extension only where they say nothing."""
-    if file.is_dir() and any((file / name).is_file() for name in ("zarr.json", ".zgroup")):
-        return "Zarr"
-    if not file.is_file():
-        raise ValueError("it is neither a regular file nor the folder of a Zarr store.")
-    with file.open("rb") as stream:
-        head = stream.read(520)
-    suffix = file.suffix.lower()
-    if not head:
-        raise ValueError("it is empty.")
-    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-        return "netCDF 3"
-    if head.startswith(_HDF5):
-        return "HDF5" if suffix in (".h5", ".hdf5") and not _netcdf.is_netcdf(file) else "netCDF-4"
-    if head[512:] == _HDF5:
-        return "MATLAB 7.3"
-    if head.startswith(b"\x93NUMPY"):
-        return "NumPy"
-    if head.startswith(b"PK\x03\x04"):
-        members = _limits.check_archive(file, _limits.MAX_ARRAY_BYTES)
-        if all(member.endswith(".npy") for member in members):
-            return "NumPy"
-        if any(member.startswith("xl/") for member in members):
-            return "workbook"
-        raise ValueError("it is a zip archive, but not .npz or .xlsx. Unpack it, or save as CSV.")
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an old or password-protected workbook. Save it as .xlsx or CSV.")
-    if suffix in (".pkl", ".pickle", ".ntwk", ".joblib") or re.match(rb"\x80[\x02-\x05]", head):
-        raise ValueError("it is a pickle, which can run code and is never read. Save it as .npz.")
-    if head.startswith(b"MATLAB 5.0") or (suffix == ".mat" and b"\0" in head):
-        return "MATLAB"
-    if suffix in _BINARY_SUFFIXES:
-        raise ValueError(f"it is damaged, or not the {suffix} file that its name says.")
-    return "Touchstone" if _touchstone.SUFFIX.fullmatch(suffix) else "text"
-
-
-def _open(file: Path, options: Options, storage: _Storage) -> xr.Dataset | Columns:
+def _open(file: Any, options: Options, storage: _Storage) -> xr.Dataset | Columns:
     """Give a dataset if the file is laid out as one, and else its columns."""
-    kind = _format(file)
+    kind = tell_format(file) if isinstance(file, Path) else "DataFrame"
+    if kind == "LabVIEW" and _given(storage, "skip_rows", "delimiter"):
+        kind = "text"  # the user lays out the table
     for name in _given(storage):
         if kind not in _APPLIES_TO[name]:
-            raise ValueError(f"{name}= does not apply to a {kind} file.")
-    if kind == "Touchstone":
+            raise ValueError(
+                f"{name}= does not apply to a {kind}{' file' * (kind != 'DataFrame')}."
+            )
+    if kind in _ENGINES:
+        return _open_netcdf(file, _ENGINES[kind], options, storage.chunks)
+    return _read_format(file, kind, options, storage)
+
+
+def _open_netcdf(file: Path, engine: str, options: Options, chunks: Any) -> xr.Dataset | Columns:
+    data = _netcdf.open_netcdf(file, engine, chunks)
+    axes = _netcdf.sampled_axes(data)
+    named = _given(options, "u", "y", "time", "dt", "record", "h1", "h2", "frequency")
+    if not axes or named or isinstance(options.units, Mapping):
+        return _netcdf.variables_as_columns(data)
+    for axis in axes if options.units else ():
+        data[axis].attrs["units"] = options.units
+    return data
+
+
+def _read_format(file: Any, kind: str, options: Options, storage: _Storage) -> xr.Dataset | Columns:
+    wanted = [key for key in options.named_columns() if isinstance(key, str)]
+    hints = _table.Hints(wanted, storage.delimiter, storage.decimal, storage.skip_rows or 0)
+
+    def text(limit: int = _limits.MAX_TEXT_BYTES) -> Text:
+        return Text(file, storage.encoding, limit)
+
+    def touchstone() -> xr.Dataset:
         if _given(options):
             raise ValueError(f"{_given(options)[0]}= does not apply to a Touchstone file.")
-        return _touchstone.read_touchstone(_text.read_text(file, storage.encoding)[0], file.suffix)
-    if kind in _ENGINES:
-        data = _netcdf.open_netcdf(file, _ENGINES[kind], storage.chunks)
-        axes = _netcdf.sampled_axes(data)
-        named = _given(options, "u", "y", "time", "dt", "record", "h1", "h2", "frequency")
-        if axes and not named and not isinstance(options.units, Mapping):
-            for axis in axes if options.units else ():
-                data[axis].attrs["units"] = options.units
-            return data
-        columns = _netcdf.variables_as_columns(data)
-    elif kind in ("text", "workbook"):
-        columns = _read_table(file, kind, options, storage)
-    elif kind in ("HDF5", "MATLAB 7.3"):
-        columns = _arrays.read_hdf5(file, matlab=kind != "HDF5")
-    else:
-        columns = _arrays.read_numpy(file) if kind == "NumPy" else _arrays.read_matlab(file)
+        blocks = text(_limits.MAX_TOUCHSTONE_BYTES).blocks()
+        return _touchstone.read_touchstone("".join(block.text for block in blocks), file.suffix)
+
+    readers: dict[str, Callable[[], xr.Dataset | Columns]] = {
+        "text": lambda: _table.text_columns(text(), hints),
+        "workbook": lambda: _table.sheet_columns(_workbook.read_sheet(file, storage.sheet), hints),
+        "DataFrame": lambda: _frames.frame_columns(file, storage.decimal),
+        "Parquet": lambda: _frames.read_parquet(file, storage.decimal),
+        "NumPy": lambda: _arrays.read_numpy(file),
+        "MATLAB": lambda: _arrays.read_matlab(file),
+        "MATLAB 7.3": lambda: _arrays.read_hdf5(file, matlab=True),
+        "HDF5": lambda: _arrays.read_hdf5(file, matlab=False),
+        "Touchstone": touchstone,
+        "LabVIEW": lambda: _labview.read_labview(text(), storage.decimal),
+        "TDMS": lambda: _tdms.read_tdms(file),
+        "UFF": lambda: _uff.read_uff(file, options),
+        "WAV": lambda: _wav.read_wav(file),
+    }
+    return readers[kind]()
+
+
+def _prepare(columns: Columns, options: Options, signals: str) -> None:
+    if isinstance(columns, Waveforms):
+        columns.add_axis(options, signals)
     apply_units(columns, options)
-    return columns
-
-
-def _read_table(file: Path, kind: str, options: Options, storage: _Storage) -> Columns:
-    skip, delimiter, guessed = storage.skip_rows or 0, None, False
-    if kind == "workbook":
-        rows = _workbook.read_sheet(file, storage.sheet)
-    else:
-        text, guessed = _text.read_text(file, storage.encoding)
-        if skip:  # blanked, not cut, so that messages keep the file's line numbers
-            text = "\n" * skip + "".join(text.split("\n", skip)[skip:])
-        delimiter = storage.delimiter or _text.find_delimiter(text)
-        rows = _table.collect_rows(_text.split_rows(text, delimiter))
-    wanted = []
-    for name in _given(options, "u", "y", "time", "record", "h1", "h2", "frequency"):
-        keys = getattr(options, name)
-        wanted += as_keys(list(keys.values()) if isinstance(keys, Mapping) else keys)
-    return _table.to_columns(
-        [row for row in rows if row[0] > skip] if skip else rows,
-        delimiter=delimiter,
-        decimal=storage.decimal,
-        wanted=[key for key in wanted if isinstance(key, str)],
-        guessed_encoding=guessed,
-    )
 
 
 def _label_channels(signals: list[list[Column]]) -> bool:
     """Tell whether "input" and "output" repeat a few labels, as in a kernel table."""
-    return all(
-        re.fullmatch("input ?[12]?|output", column.words)
-        and 2 * len(set(column.labels())) <= column.values.size
-        for group in signals
-        for column in group
-    )
+    columns = [column for group in signals for column in group]
+    if not all(re.fullmatch("input ?[12]?|output", column.words) for column in columns):
+        return False
+    first_cells = (as_list(next(column.cells())) for column in columns)
+    return all(2 * len(set(map(label, cells))) <= len(cells) for cells in first_cells)
 
 
 def _interpret(columns: Columns, options: Options) -> xr.Dataset:
     """Make records or kernels of the columns, by the arguments or else by the names."""
+    _prepare(columns, options, "uy")
     as_records = bool(_given(options, "u", "y", "record", "hold"))
     if not as_records:
         asked = bool(_given(options, "h1", "h2", "frequency"))

@@ -1,7 +1,8 @@
 """From columns to records."""
 
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,24 +10,35 @@ import xarray as xr
 
 from lqoid._warnings import warn
 from lqoid.data import CHANNEL, join_records
-from lqoid.io._axes import axis_scale, find_axis, unit_of
-from lqoid.io._columns import Column, Columns, Options, as_keys
+from lqoid.io._axes import find_axis, unit_of
+from lqoid.io._cells import GAPS, Cells, as_list
+from lqoid.io._columns import Column, Columns, Options, as_keys, label
+from lqoid.io._names import field_name, split_sign
 from lqoid.io._rounding import resolution, unround
+from lqoid.io._sample_time import counts_samples, header_step, stated_steps, time_line
 from lqoid.io._stamps import parse_stamps
 
 _USUAL = {"u": "u|in|inputs?|excitation|stimulus", "y": "y|yout|out|outputs?|response"}
-_RATE = "fs|(?:time )?sampl(?:e|ing) ?(?:rate|freq|frequency)"
-_STEP = "dt|ts|time ?step|sampl(?:e|ing) ?(?:time|period|interval)"
+_MOST_RECORDS = 1000
+
+# Some rows of a table. A slice takes them without a copy.
+Rows = slice | np.ndarray
 
 
 @dataclass(frozen=True)
 class _Clock:
-    """A time column in seconds, with the worth of each value's last written digit."""
+    """A time column in seconds, with the numbers that were written and their worth in seconds."""
 
     column: Column
     seconds: np.ndarray
-    last_digit: np.ndarray
+    written: np.ndarray
+    scale: float = 1.0
     start: str | None = None
+
+    @functools.cached_property
+    def last_digit(self) -> np.ndarray:
+        """The worth of each time's last written digit, in seconds."""
+        return resolution(self.written, self.scale)
 
 
 def find_signal(columns: Columns, name: str) -> list[Column]:
@@ -60,7 +72,12 @@ def _number(column: Column) -> int:
 def choose_signal(columns: Columns, name: str, options: Options) -> list[Column]:
     """Give the columns of `u` or `y` that the user names, or else the usual ones."""
     keys = getattr(options, name)
-    chosen = find_signal(columns, name) if keys is None else list(map(columns.find, as_keys(keys)))
+    if keys is None:
+        chosen = [column.unsigned() for column in find_signal(columns, name)]
+    else:
+        # Asked for by its number or with its sign, "-Vin" is a channel of that name.
+        as_written = [(k, not isinstance(k, str) or split_sign(k)[0]) for k in as_keys(keys)]
+        chosen = [columns.find(k) if own else columns.find(k).unsigned() for k, own in as_written]
     if not chosen:
         raise ValueError(
             f"cannot tell which columns hold the {CHANNEL[name]}. Give {name}=. {columns}"
@@ -87,21 +104,16 @@ def to_records(columns: Columns, chosen: dict[str, list[Column]], options: Optio
     else:
         # Other columns of the table may be longer.
         kept = np.arange(n_steps) <= np.flatnonzero(present)[-1]
-        if columns.emptied_lines:
-            warn(
-                "empty-line",
-                f"Line {columns.emptied_lines[0]} has only empty cells, and was skipped. If it is "
-                "a missing sample, write NaN in it, or the later samples come one step early.",
-            )
+        columns.warn_of_emptied_lines()
     dt = options.dt or _step_of_file(columns, options, clock)
     records = {}
-    for label, rows in _split(columns, options, kept).items():
+    for name, rows in _split(columns, options, kept).items():
         record = data.isel(time=rows)
-        times = _times(clock, rows) if clock else dt * np.arange(len(rows))
+        times = _times(clock, rows) if clock else dt * np.arange(record.sizes["time"])
         if times[0] > times[-1]:
             record, times = record.isel(time=slice(None, None, -1)), times[::-1]
         attrs = {"units": "s", **({"start": clock.start} if clock and clock.start else {})}
-        records[label] = record.assign_coords(time=("time", times, attrs))
+        records[name] = record.assign_coords(time=("time", times, attrs))
     if options.dt is not None:
         _compare_with_column(columns, options, used, np.flatnonzero(kept), len(records))
     if None in records:
@@ -123,11 +135,12 @@ def _signal(name: str, group: list[Column], n_steps: int, options: Options) -> x
             raise ValueError(f"{column.header!r} has no values.")
         blocks.append(block.reshape(n_steps, -1))
         usual = re.fullmatch(rf"(?:{_USUAL[name]}) ?\d*", column.words)
-        label = column.name.rpartition(".")[2].lower() if usual else column.name
+        stem = field_name(column.name).lower() if usual else column.name
         width = blocks[-1].shape[1]
-        labels += [label] if width == 1 else [f"{label}{k + 1}" for k in range(width)]
+        labels += [stem] if width == 1 else [f"{stem}{k + 1}" for k in range(width)]
     channel = CHANNEL[name]
-    signal = xr.DataArray(np.hstack(blocks), {channel: labels}, ("time", channel))
+    table = blocks[0] if len(blocks) == 1 and blocks[0].flags.writeable else np.hstack(blocks)
+    signal = xr.DataArray(table, {channel: labels}, ("time", channel))
     units = [unit_of(column, name, options) or "" for column in group]
     if len(set(units)) == 1 and units[0]:
         signal.attrs["units"] = units[0]
@@ -143,18 +156,21 @@ def _find_clock(columns: Columns, options: Options, used: Sequence[Column]) -> _
     if options.time is not None:
         keys = as_keys(options.time)
         date = columns.find(keys[:-1]) if len(keys) > 1 else None
-        return _read_clock(columns.find(keys[-1]), date, options)
+        return _read_clock(columns.find(keys[-1]), date, columns, options)
     if options.dt is not None:
         return None
-    column = columns.only([c for c in find_axis(columns, "time") if c not in used], "time")
+    found = [column for column in find_axis(columns, "time") if column not in used]
+    if not found and header_step(columns):
+        found = [column for column in columns.items if counts_samples(column.unit)]
+    column = columns.only(found, "time")
     if column is None:
         return None
     dates = [date for date in columns.matching("date|datum") if date is not column]
-    clock_only = column.holds_stamps() and re.match(r"\s*\d+:", str(column.values[0]))
-    return _read_clock(column, dates[0] if dates and clock_only else None, options)
+    clock_only = column.holds_stamps() and re.match(r"\s*\d+:", column.text(0))
+    return _read_clock(column, dates[0] if dates and clock_only else None, columns, options)
 
 
-def _read_clock(column: Column, date: Column | None, options: Options) -> _Clock:
+def _read_clock(column: Column, date: Column | None, columns: Columns, options: Options) -> _Clock:
     if column.values.ndim != 1:
         raise ValueError(f"{column.header!r} must be a vector; it has shape {column.values.shape}.")
     unit, start = unit_of(column, "time", options), None
@@ -162,18 +178,23 @@ def _read_clock(column: Column, date: Column | None, options: Options) -> _Clock
         seconds = (column.values - column.values[0]) / np.timedelta64(1, "s")
         start = str(column.values[0])
     elif column.holds_stamps():
-        texts = column.labels()
-        if date is not None:
-            days = [day.removesuffix(" 00:00:00") for day in date.labels()]
-            texts = [text and f"{day} {text}" for day, text in zip(days, texts, strict=True)]
-        seconds = parse_stamps(texts, column.where, unit, options.dayfirst)
-        start = next(filter(None, texts))
+        texts = column.cells() if date is None else _dated(date, column)
+        seconds, start = parse_stamps(texts, column.where, unit, options.dayfirst)
     else:
-        return _numeric_clock(column, unit, axis_scale(column, "time", options))
-    return _Clock(column, seconds, resolution(np.nan_to_num(seconds)), start)
+        return _numeric_clock(column, unit, *time_line(column, columns, options))
+    return _Clock(column, seconds, seconds, start=start)
 
 
-def _numeric_clock(column: Column, unit: str | None, scale: float) -> _Clock:
+def _dated(date: Column, clock: Column) -> Iterator[Cells]:
+    day_of = functools.cache(lambda cell: label(cell).removesuffix(" 00:00:00"))
+    for days, texts in zip(date.cells(), clock.cells(), strict=True):
+        yield [
+            "" if text in GAPS or text != text else f"{day_of(day)} {str(text).strip()}"
+            for day, text in zip(as_list(days), as_list(texts), strict=True)
+        ]
+
+
+def _numeric_clock(column: Column, unit: str | None, offset: float, scale: float) -> _Clock:
     values = column.real()
     if np.isnan(values).all():
         raise ValueError(f"{column.header!r} has no values. Give dt= or fs= in its place.")
@@ -186,49 +207,46 @@ def _numeric_clock(column: Column, unit: str | None, scale: float) -> _Clock:
             f"{column.header!r} starts at {first:.15g} and has no unit: it may count seconds, or "
             f"{kind}. Give units=, such as 's', 'ms' or 'd'."
         )
-    last_digit = scale * resolution(np.nan_to_num(values, nan=first))
     if first * scale < 1e8:
-        return _Clock(column, values.astype(float) * scale, last_digit)
+        seconds = values.astype(float, copy=False)
+        if (offset, scale) != (0, 1):
+            seconds = offset + seconds * scale
+        return _Clock(column, seconds, values, scale)
     # Counted from an epoch, where floats are too coarse to hold a uniform grid.
-    start = f"{first:.17g} {unit or 's'}"
-    digits = np.rint((values.astype(float) - first) * scale / last_digit.min())
-    return _Clock(column, digits * last_digit.min(), last_digit, start)
+    tick = np.nanmin(resolution(values, scale))
+    seconds = np.rint((values.astype(float) - first) * scale / tick) * tick
+    return _Clock(column, seconds, values, scale, f"{first:.17g} {unit or 's'}")
 
 
-def _times(clock: _Clock, rows: np.ndarray) -> np.ndarray:
+def _times(clock: _Clock, rows: Rows) -> np.ndarray:
     """Give the times of some rows, which may run backwards, with their rounding undone."""
     times = clock.seconds[rows]
-    gaps = np.diff(times)
-    direction = -1 if (gaps < 0).all() else 1
-    if (wrong := np.flatnonzero(direction * gaps <= 0)).size:
-        step = int(wrong[0])
+    direction = -1 if (times[1:] < times[:-1]).all() else 1
+    if direction == 1 and (wrong := times[1:] <= times[:-1]).any():
+        step = int(np.argmax(wrong))
+        row = int(np.arange(len(clock.seconds))[rows][step + 1])
         cause, fix = "goes back in time", "Sort the rows"
-        if gaps[step] == 0:
+        if times[step] == times[step + 1]:
             cause, fix = "repeats the time above", "If the times are too coarse, give dt= or fs="
         raise ValueError(
-            f"{clock.column.where(rows[step + 1])} {cause} "
-            f"({clock.column.labels()[rows[step + 1]]}). {fix}; if the file holds several runs, "
-            "name the column that tells them apart with record=."
+            f"{clock.column.where(row)} {cause} ({clock.column.text(row)}). {fix}; if the file "
+            "holds several runs, name the column that tells them apart with record=."
         )
+
+    def last_digit() -> np.ndarray:
+        return clock.last_digit[rows][::direction]
+
     summed = clock.column.values.dtype == np.float32
-    last_digit = clock.last_digit[rows][::direction]
     return unround(times[::direction], last_digit, summed=summed)[::direction]
 
 
 def _step_of_file(columns: Columns, options: Options, clock: _Clock | None) -> float:
-    """Give the sample time on which the time column, and any stated step or rate, agree."""
-    steps = [float(np.nanmedian(np.abs(np.diff(clock.seconds, append=np.inf))))] if clock else []
-    for column in columns.matching(f"{_RATE}|{_STEP}") if options.time is None else ():
-        values = np.unique(column.real())
-        values = values[~np.isnan(values)]
-        if values.size != 1 or values[0] <= 0:
-            continue
-        if re.fullmatch(_STEP, column.words):
-            steps.append(float(values[0]) * axis_scale(column, "time", options))
-        else:
-            given = unit_of(column, "frequency", options)
-            in_hertz = axis_scale(column, "frequency", options) / (2 * np.pi) if given else 1.0
-            steps.append(1 / (float(values[0]) * in_hertz))
+    """Give the stated step or rate, if the time column agrees; NaN if there is only the column."""
+    steps = stated_steps(columns.items, options) if options.time is None else []
+    if clock and not steps:
+        return np.nan
+    if clock:
+        steps.insert(0, float(np.nanmedian(np.abs(np.diff(clock.seconds, append=np.inf)))))
     # A time column is rounded, so only a gross difference counts: it may number the samples.
     if not steps or max(steps) > (2 if clock else 1.0001) * min(steps):
         cause = f"its sample times {steps} disagree" if steps else "cannot tell the sample times"
@@ -236,27 +254,35 @@ def _step_of_file(columns: Columns, options: Options, clock: _Clock | None) -> f
     return steps[0]
 
 
-def _split(columns: Columns, options: Options, kept: np.ndarray) -> dict[str | None, np.ndarray]:
+def _split(columns: Columns, options: Options, kept: np.ndarray) -> dict[str | None, Rows]:
     """Give the rows of each record."""
     if options.record is not None:
         column: Column | None = columns.find(options.record)
     else:
         column = columns.only(columns.matching("record|experiment|run|trial"), "record")
     if column is None or (options.record is None and column.values.size != len(kept)):
-        return {None: np.flatnonzero(kept)}
+        return {None: _rows(kept)}
     if column.values.size != len(kept):
         raise ValueError(f"{column.header!r} has {column.values.size} entries, not {len(kept)}.")
-    labels = column.labels()
-    groups: dict[str | None, list[int]] = {}
-    for row in np.flatnonzero(kept).tolist():
-        groups.setdefault(labels[row], []).append(row)
     # Loggers number their rows in a column named "record".
-    if len(groups) == 1 or len(groups) == kept.sum():
-        return {None: np.flatnonzero(kept)}
-    column.refuse(kept & (np.array(labels) == ""), "names no record")
-    if len(groups) > 1000:
-        raise ValueError(f"{column.header!r} names {len(groups):,} records; the limit is 1,000.")
-    return {label: np.array(rows) for label, rows in groups.items()}
+    if column.values.dtype.kind in "fiu" and (column.values[1:] > column.values[:-1]).all():
+        return {None: _rows(kept)}
+    names, codes = column.factorize()
+    present = np.flatnonzero(np.bincount(codes[kept]))
+    if len(present) in (1, kept.sum()):
+        return {None: _rows(kept)}
+    if "" in names:
+        column.refuse(kept & (codes == names.index("")), "names no record")
+    if len(present) > _MOST_RECORDS:
+        raise ValueError(
+            f"{column.header!r} names {len(present):,} records; the limit is {_MOST_RECORDS:,}."
+        )
+    return {names[code]: _rows(kept & (codes == code)) for code in present}
+
+
+def _rows(chosen: np.ndarray) -> Rows:
+    run = slice(first := int(np.argmax(chosen)), first + int(np.count_nonzero(chosen)))
+    return run if chosen[run].all() else np.flatnonzero(chosen)
 
 
 def _compare_with_column(

@@ -1,91 +1,163 @@
-"""Dates and clock times in text, as seconds since the first."""
+"""Dates and clock times in text, as seconds since the first.
+
+Stamps that differ only in their digits share a pattern. So each pattern is matched once, and its
+fields are then cut from all of its stamps together.
+"""
 
 import contextlib
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from lqoid.io._cells import clean
+from lqoid.io._cells import MISSING, Cells, clean
 
 _STAMP = re.compile(
     r"(?:(?P<days>\d+) days?,? |(?P<date>[^:]*?\d)(?:[t_]|,? +|$))?"
-    r"(?:(?:(?P<hour>\d+):)?(?P<minute>\d+):(?P<second>[0-6]\d)(?:[.,](?P<fraction>\d+))?"
+    r"(?:(?:(?P<hour>\d+):)?(?P<minute>\d+):(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?"
     r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt|(?P<sign>[+-])(?P<zone>\d\d):?(?P<zone_minutes>\d\d)?)?)?"
 )
 _PLAIN_DATES = ["%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"]
 _DAY = 86_400
+# No stamp is longer, and no field has more digits that matter.
+_LONGEST = 80
+_MOST_DIGITS = 15
 
 
 def parse_stamps(
-    texts: Sequence[str], where: Callable[[int], str], unit: str | None, dayfirst: bool | None
-) -> np.ndarray:
-    """Give the seconds since the first stamp, with NaN for an empty text."""
-    rows = [row for row, text in enumerate(texts) if text]
+    chunks: Iterable[Cells],
+    where: Callable[[int], str],
+    unit: str | None,
+    dayfirst: bool | None,
+) -> tuple[np.ndarray, str]:
+    """Give the seconds since the first stamp, with NaN for an empty text, and that stamp."""
     # "12:30" may be hours and minutes; a fraction shows that the last field is seconds.
     last_field = (unit or "").lower().rpartition(":")[2]
     minutes_last = last_field.startswith(("min", "mm"))
-    fractional = any(re.search(r":\d\d[.,]\d", text) for text in texts[:100])
-    settled = fractional or minutes_last or last_field.startswith("s")
-    dates: list[str] = []
-    clock, fractions = [], []
-    for row in rows:
-        stamp = _STAMP.fullmatch(clean(texts[row]))
-        if stamp is None or (dates and bool(stamp["date"]) != bool(dates[0])):
-            raise ValueError(
-                f"{where(row)} holds {texts[row][:40]!r}, which is not a time stamp like "
-                f"{'those above' if dates else '2024-01-31 23:59:58.25'}."
-            )
-        if stamp["second"] and not (settled or stamp["hour"] or stamp["date"] or stamp["half"]):
-            raise ValueError(
-                f"{where(row)} holds {texts[row]!r}, which may count minutes or seconds. Give "
-                "the unit of its last field, units={'time': 'min'} or 's'."
-            )
-        dates.append(stamp["date"] or "")
-        clock.append(_clock_seconds(stamp, minutes_last=minutes_last))
-        fractions.append(float("0." + (stamp["fraction"] or "0")))
-    whole = np.array(clock, dtype=np.int64)
-    if dates[0]:
-        whole += _DAY * _days(dates, lambda index: where(rows[index]), dayfirst)
+    settled = minutes_last or last_field.startswith("s")
+    dates: dict[str, int] = {}  # each with its first row
+    pieces, offset, first, dated = [], 0, "", False
+    for texts in chunks:
+        settled = settled or any(re.search(r":\d\d[.,]\d", str(text)) for text in texts[:100])
+        whole, fraction, date = (np.zeros(len(texts), kind) for kind in (np.int64, float, np.int32))
+        for pattern, rows, characters in _by_pattern(texts):
+            if pattern in MISSING:
+                fraction[rows] = np.nan
+                continue
+            stamp, row = _STAMP.fullmatch(pattern), rows[0]
+            if stamp and (late := _field(stamp, "second", characters) > 69).any():
+                stamp, row = None, rows[np.argmax(late)]
+            text = str(texts[row]).strip()
+            if stamp is None or (first and bool(stamp["date"]) != dated):
+                raise ValueError(
+                    f"{where(offset + row)} holds {text[:40]!r}, which is not a time stamp like "
+                    f"{'those above' if first else '2024-01-31 23:59:58.25'}."
+                )
+            if stamp["second"] and not (settled or stamp["hour"] or stamp["date"] or stamp["half"]):
+                raise ValueError(
+                    f"{where(offset + row)} holds {text!r}, which may count minutes or seconds. "
+                    "Give the unit of its last field, units={'time': 'min'} or 's'."
+                )
+            first, dated = first or text, bool(stamp["date"])
+            whole[rows] = _clock_seconds(stamp, characters, minutes_last=minutes_last)
+            places = min(len(stamp["fraction"] or ""), _MOST_DIGITS)
+            fraction[rows] = _field(stamp, "fraction", characters) / 10.0**places
+            if dated:
+                date[rows] = _date_rows(
+                    characters[:, slice(*stamp.span("date"))], offset + rows, dates
+                )
+        pieces.append((whole, fraction, date))
+        offset += len(texts)
+    whole, elapsed, date = map(np.concatenate, zip(*pieces, strict=True))
+    del pieces
+    given = ~np.isnan(elapsed)
+    if dated:
+        ordered = sorted(dates, key=dates.__getitem__)
+        days = _days(ordered, lambda index: where(dates[ordered[index]]), dayfirst)
+        whole += _DAY * days[np.searchsorted(sorted(dates.values()), date)]
     else:
-        whole[1:] += _DAY * np.cumsum(np.diff(whole) < -0.9 * _DAY)  # past midnight
-    elapsed = np.full(len(texts), np.nan)
-    elapsed[rows] = np.round((whole - whole[0]) + (np.array(fractions) - fractions[0]), 9)
-    return elapsed
+        midnights = np.diff(whole[given]) < -0.9 * _DAY
+        whole[given] += _DAY * np.cumsum(np.r_[False, midnights])
+    start = np.argmax(given)
+    elapsed -= elapsed[start]
+    elapsed += whole - whole[start]
+    return np.round(elapsed, 9, out=elapsed), first
 
 
-def _clock_seconds(stamp: re.Match[str], *, minutes_last: bool) -> int:
+def _by_pattern(texts: Cells) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield each pattern, with 0 for any digit, its rows, and their characters' codes."""
+    if not (isinstance(texts, np.ndarray) and texts.dtype.kind == "U"):
+        texts = np.array([str(text)[:_LONGEST] for text in texts])
+    if np.ascontiguousarray(texts).view(np.uint32).max() > 127:
+        texts = np.array([clean(text).encode("ascii", "replace").decode() for text in texts])
+    codes = np.ascontiguousarray(texts).view(np.uint32)
+    characters = codes.astype(np.uint8).reshape(len(texts), -1)
+    digits = characters - np.uint8(ord("0"))
+    patterns = _as_texts(characters - digits * (digits < 10))
+    left = np.arange(len(texts))
+    while left.size:
+        same = patterns == patterns[0]
+        pattern = patterns[0].decode().lower()
+        indent = len(pattern) - len(pattern.lstrip())
+        yield pattern.strip(), left[same], characters.take(left[same], axis=0)[:, indent:]
+        left, patterns = left[~same], patterns[~same]
+
+
+def _as_texts(characters: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(characters).view(f"S{characters.shape[1]}").ravel()
+
+
+def _field(stamp: re.Match[str], name: str, characters: np.ndarray) -> np.ndarray:
+    """Give the number in a field of each stamp, or 0 where their pattern lacks it."""
+    number = np.zeros(len(characters), np.int64)
+    for place in range(*stamp.span(name))[:_MOST_DIGITS]:
+        number = 10 * number + characters[:, place] - ord("0")
+    return number
+
+
+def _clock_seconds(
+    stamp: re.Match[str], characters: np.ndarray, *, minutes_last: bool
+) -> np.ndarray:
     hour, minute, second, days, zone, zone_minutes = (
-        int(stamp[name] or 0)
+        _field(stamp, name, characters)
         for name in ("hour", "minute", "second", "days", "zone", "zone_minutes")
     )
     if not stamp["hour"] and (stamp["date"] or stamp["half"] or minutes_last):
-        hour, minute, second = minute, second, 0
+        hour, minute, second = minute, second, hour
     if stamp["half"]:
         hour = hour % 12 + 12 * (stamp["half"] == "pm")
     offset = (3600 * zone + 60 * zone_minutes) * (-1 if stamp["sign"] == "-" else 1)
     return _DAY * days + 3600 * hour + 60 * minute + second - offset
 
 
+def _date_rows(characters: np.ndarray, rows: np.ndarray, dates: dict[str, int]) -> np.ndarray:
+    """Stand for each date by a row on which it occurs, and note those rows in `dates`."""
+    texts = _as_texts(characters)
+    changes = np.r_[True, texts[1:] != texts[:-1]]
+    known = [
+        dates.setdefault(texts[index].decode().lower(), int(rows[index]))
+        for index in np.flatnonzero(changes)
+    ]
+    return np.array(known)[np.cumsum(changes) - 1]
+
+
 def _days(dates: list[str], where: Callable[[int], str], dayfirst: bool | None) -> np.ndarray:
-    """Count days, in whichever order of day and month suits every date."""
-    distinct = list(dict.fromkeys(dates))
+    """Count days, in whichever order of day and month suits all the distinct dates."""
     orders = [True, False] if dayfirst is None else [dayfirst]
-    if dayfirst is None and "." in distinct[0]:
+    if dayfirst is None and "." in dates[0]:
         orders = [True]  # no country writes month.day.year
-    readings = [[_ordinal(date, order) for date in distinct] for order in orders]
+    readings = [[_ordinal(date, order) for date in dates] for order in orders]
     valid = [np.array(days) - days[0] for days in readings if 0 not in days]
     if not valid:
-        wrong = distinct[max(days.index(0) for days in readings)]
+        wrong = dates[max(days.index(0) for days in readings)]
         raise ValueError(f"{where(dates.index(wrong))} holds {wrong!r}, which is not a valid date.")
     if (valid[0] != valid[-1]).any():
         raise ValueError(
-            f"{where(0)} holds {distinct[0]!r}, where the day or the month may come first. "
+            f"{where(0)} holds {dates[0]!r}, where the day or the month may come first. "
             "Give dayfirst=True or dayfirst=False."
         )
-    days = dict(zip(distinct, valid[0], strict=True))
-    return np.array([days[date] for date in dates])
+    return valid[0]
 
 
 def _ordinal(date: str, dayfirst: bool) -> int:

@@ -1,226 +1,154 @@
-"""From rows of cells to columns: finding the header, the units and the data among the rest."""
+"""From a text file or the rows of a sheet to columns."""
 
+import contextlib
+import functools
 import itertools
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
-from lqoid.io import _limits
-from lqoid.io._cells import Cell, clean, decimal_marks, is_value, is_word
-from lqoid.io._columns import Column, Columns, Spelling, TableColumn
-from lqoid.io._names import (
-    FREQUENCY,
-    TIME,
-    is_known_unit,
-    split_part,
-    split_unit,
-    words,
-)
+import numpy as np
 
-Row = tuple[int, tuple[Cell, ...]]
-
-_COMMENT = re.compile(r"\s*(?:#(?!(?i:n/a|div/0!|value!|ref!|num!|null!|name\?))|%|!|//|```)+\s*")
-_USUAL = re.compile(rf"(?:{TIME}|{FREQUENCY}|u|y|input|output|d?h) ?\d*")
-_SUMMARY = re.compile(r"(?:grand |sub ?)?totals?|sum|summe|mean|average|avg|min|max|std|rms")
-_PROBE = 200
+from lqoid._warnings import warn
+from lqoid.io._body import Body
+from lqoid.io._cells import Cells, Row, choose_mark, parse_numbers
+from lqoid.io._columns import Column, Columns, label
+from lqoid.io._dialect import find_delimiter, split_rows, whole_rows
+from lqoid.io._layout import Layout, find_layout
+from lqoid.io._text import Text
 
 
-def collect_rows(rows: Iterator[Row]) -> list[Row]:
-    """Gather the rows that have cells, within the limits."""
-    kept, cells, widest = [], 0, 0
-    for row in rows:
-        width = len(row[1])
-        if width > 1 or (width and str(row[1][0]).strip()):
-            kept.append(row)
-            cells += width
-            if width > widest or cells > _limits.MAX_CELLS:
-                widest = width
-                _limits.check_cells(cells, width)
-    return kept
+@dataclass(frozen=True)
+class Hints:
+    """What the user says of a table. `wanted` are the names among the arguments."""
+
+    wanted: Sequence[str] = ()
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int = 0
 
 
-def to_columns(
-    rows: list[Row],
-    *,
-    delimiter: str | None,
-    decimal: str | None,
-    wanted: Iterable[str],
-    guessed_encoding: bool = False,
-) -> Columns:
-    """Cut a table into columns. `delimiter` is None for a sheet; `wanted` are the user's names."""
-    line_word = "row" if delimiter is None else "line"
-    emptied = [line for line, cells in rows if _is_blank(cells)]
-    if emptied:
-        rows = [row for row in rows if not _is_blank(row[1])]
-    if not rows:
-        raise ValueError("it is empty.")
-    while rows and _is_footer(rows[-1][1]):
-        rows.pop()
-    numeric, width = _typical_row(rows)
-    sought = {words(name) for name in wanted}
-    start, block = _find_header(rows, numeric, delimiter, sought)
-    body = [row for row in rows[start:] if not _is_comment(row[1])]
-    names, units = _names_and_units(block, sought)
-    remark = ""
-    if sum(map(bool, names)) == 1 < width and len(parts := re.split(r"[,;\s]+", names[0])) == width:
-        names = parts  # numpy.savetxt does not give its header the delimiter
-    # Between blanks, a name of two words would shift all those after it.
-    if names and (len(names) != width if delimiter == " " else _is_title(names, width)):
-        remark = f" {' '.join(names).strip()[:60]!r} does not name its {width} columns one by one."
-        names, units = [], []
-    n_columns = len(names) or width
-    _check_rows(body, width if delimiter else 0, n_columns, line_word, bool(names))
-    _limits.check_cells(len(body) * n_columns, n_columns)
-    probe = body[:: max(1, len(body) // _PROBE)]
-    marks = decimal_marks(_at(cells, index) for _, cells in probe for index in range(n_columns))
-    # Without proof, commas between cells imply a decimal point; semicolons leave it open.
-    usual = marks or ({".", ","} if delimiter == ";" else set())
-    spelling = Spelling([line for line, _ in body], line_word, decimal, usual, guessed_encoding)
-    columns: list[Column] = []
-    for index in range(n_columns):
-        cells = [row[index] if index < len(row) else "" for _, row in body]
-        name = str(_at(names, index))
-        if name or not _is_blank(cells):
-            unit = str(_at(units, index)).strip("()[]{} ")
-            known = unit if unit not in ("", "-", "1") else None
-            columns.append(TableColumn(name or str(len(columns)), cells, known, spelling))
-    inner = [line for line in emptied if body[0][0] < line < body[-1][0]]
-    return Columns(columns, emptied_lines=inner, remark=remark)
+class TableColumn(Column):
+    """A column of a text file or a sheet. Its `values` are only the plain numbers."""
+
+    def __init__(
+        self, header: str, unit: str | None, body: Body, index: int, guessed_encoding: bool
+    ) -> None:
+        super().__init__(header, body.plain(index), unit)
+        self._body, self._index, self._guessed_encoding = body, index, guessed_encoding
+        self._converted: np.ndarray | None = None
+
+    def where(self, row: int) -> str:
+        return f"{self._body.layout.line_word} {self._body.line(row)}, column {self.header!r},"
+
+    def cells(self) -> Iterator[Cells]:
+        return self._body.cells(self._index)
+
+    def texts(self, rows: np.ndarray) -> list[str]:
+        return list(map(functools.cache(label), self._body.texts(self._index, rows)))
+
+    def first_texts(self) -> list[str]:
+        return [] if self._body.is_plain(self._index) else super().first_texts()
+
+    def factorize(self) -> tuple[list[str], np.ndarray]:
+        labels, codes = super().factorize()
+        self._check_encoding(next((label for label in labels if not label.isascii()), ""))
+        return labels, codes
+
+    def _changes(self) -> Iterator[np.ndarray]:
+        # Equal whole numbers are one label, but "1.1" and "1.10" may be two.
+        whole = (self.values == np.rint(self.values)).all()
+        if self._body.is_plain(self._index) and whole and np.abs(self.values).max() < 2**53:
+            yield from super()._changes()
+            return
+        for number, cells in enumerate(self.cells()):
+            cells = cells if isinstance(cells, np.ndarray) else np.array(cells, object)
+            yield np.r_[np.ones(min(number, 1), bool), cells[1:] != cells[:-1]]
+
+    def _numbers(self) -> np.ndarray:
+        if self._converted is None:
+            self._check_encoding(f"{self.header} {self.unit or ''}".strip())
+            self._converted = self._body.numbers(self._index, self.where)
+        return self._converted
+
+    def _check_encoding(self, text: str) -> None:
+        # The signs of units are the same in the Windows code pages.
+        if self._guessed_encoding and re.search(r"[^\x00-\x7f°µ±²³]", text):
+            warn(
+                "encoding",
+                f"The file is not UTF-8, and was read as Windows-1252. If {text!r} is misspelled, "
+                "give encoding=. The numbers are not affected.",
+            )
 
 
-def _at(cells: Sequence[Cell], index: int) -> Cell:
-    return cells[index] if index < len(cells) else ""
+def text_columns(text: Text, hints: Hints) -> Columns:
+    """Cut a text into columns."""
+    lines = range(hints.skip_rows + 1, text.tail.lines.stop)
+    tail_start = max(lines.start, text.tail.lines.start)
+    tail = "\n".join(text.tail.text.split("\n")[tail_start - text.tail.lines.start :])
+    head = next(text.blocks([lines]), text.tail)
+    delimiter = hints.delimiter or find_delimiter(head.text, tail)
+
+    def read(first_line: int) -> Iterator[Row]:
+        for block in whole_rows(text.blocks([range(first_line, lines.stop)]), delimiter):
+            yield from split_rows(block.text, delimiter, block.lines.start)
+
+    def line_text(line: int) -> str:
+        block = head if line in head.lines else next(text.blocks([range(line, line + 1)]))
+        return block.text.split("\n", line - block.lines.start + 1)[-2]
+
+    layout = find_layout(
+        read,
+        list(split_rows(tail, delimiter, tail_start)),
+        lines,
+        delimiter=delimiter,
+        wanted=hints.wanted,
+        line_text=line_text if delimiter == " " else None,
+    )
+    return to_columns(text_body(text, layout, hints.decimal), text.guessed_encoding)
 
 
-def _is_blank(cells: Sequence[Cell]) -> bool:
-    for cell in cells:  # noqa: SIM110, as a generator for each row doubles the time
-        if not isinstance(cell, str) or cell.strip():
-            return False
-    return True
-
-
-def _filled_width(cells: Sequence[Cell]) -> int:
-    return max((index + 1 for index, cell in enumerate(cells) if str(cell).strip()), default=0)
-
-
-def _is_comment(cells: Sequence[Cell]) -> bool:
-    return isinstance(cells[0], str) and bool(_COMMENT.match(cells[0]))
-
-
-def _is_title(names: Sequence[str], width: int) -> bool:
-    return sum(map(bool, names)) == 1 < width and not _USUAL.fullmatch(words(names[0]))
-
-
-def _is_footer(cells: Sequence[Cell]) -> bool:
-    worded = any(map(is_word, cells)) and not any(re.search(r"\d", str(cell)) for cell in cells)
-    return _is_comment(cells) or worded
-
-
-def _typical_row(rows: list[Row]) -> tuple[list[int], int]:
-    """Give the columns that mostly hold values, and the usual number of cells."""
-    # The end of a file is data, however long the preamble.
-    valued = (row for _, row in reversed(rows) if not _is_comment(row) and any(map(is_value, row)))
-    data = list(itertools.islice(valued, 21))
-    if not data:
-        raise ValueError("it has no rows of numbers.")
-    data = data[: (len(data) + 1) // 2]
-    values = Counter(index for cells in data for index, cell in enumerate(cells) if is_value(cell))
-    worded = Counter(index for cells in data for index, cell in enumerate(cells) if is_word(cell))
-    numeric = sorted(index for index, count in values.items() if count >= worded[index])
-    return numeric or sorted(values), Counter(map(_filled_width, data)).most_common(1)[0][0]
-
-
-def _find_header(
-    rows: list[Row], numeric: list[int], delimiter: str | None, sought: set[str]
-) -> tuple[int, list[list[str]]]:
-    """Give the index of the first data row, and the rows of words just above it.
-
-    Whatever follows the last row of words is data, so that a spoiled first row is refused and
-    not skipped as a preamble.
-    """
-    block: list[list[str]] = []
-    start, open_block = 0, False
-    for index, (_, cells) in enumerate(rows):
-        if _is_comment(cells):
-            first = _COMMENT.sub("", str(cells[0]), count=1)
-            cells = cells[1:] if delimiter == " " and not first else (first, *cells[1:])
-        own = [_at(cells, column) for column in numeric]
-        values = [cell for cell in own if is_value(cell)]
-        worded = [cell for cell in own if is_word(cell)]
-        whole = len(values) >= min(2, len(own)) and len(cells) > numeric[-1]
-        # "1" is the unit of a pure number.
-        units_row = open_block and worded and all(clean(cell) in ("1", "1.0") for cell in values)
-        counted = index == 0 and len(own) > 1 and _counts_columns(cells, rows[1:_PROBE])
-        # Instruments number their channels, as in "x-axis,1,2".
-        asked = not block and any(words(str(cell)) in sought for cell in worded)
-        if (worded and not values) or counted or asked or (units_row and _looks_like_units(cells)):
-            block = [*(block if open_block else []), [str(cell).strip() for cell in cells]]
-            start, open_block = index + 1, True
-        elif _is_comment(rows[index][1]):
-            continue
-        elif (whole and not worded) or index > start + 10_000:
-            break
-        else:
-            open_block = False
-    return start, block
-
-
-def _counts_columns(cells: Sequence[Cell], below: list[Row]) -> bool:
-    """Recognise the header "0,1,2" that pandas writes over unnamed columns."""
-    filled = [clean(cell) for cell in cells if clean(cell)]
-    return filled == [str(number) for number in range(len(filled))] and any(
-        "." in str(cell) for _, row in below for cell in row
+def text_body(text: Text, layout: Layout, decimal: str | None) -> Body:
+    """Read the data of a text whose layout is known."""
+    return Body(
+        lambda: whole_rows(text.blocks(layout.spans), layout.delimiter or ""),
+        layout,
+        decimal,
+        sum(map(len, layout.spans)),
     )
 
 
-def _looks_like_units(cells: Sequence[Cell]) -> bool:
-    texts = [str(cell).strip() for cell in cells]
-    return any(is_known_unit(text) or re.fullmatch(r"\[.*\]|\(.*\)", text) for text in texts)
+def sheet_columns(rows: list[Row], hints: Hints) -> Columns:
+    """Cut the rows of a sheet into columns."""
+
+    def read(first_line: int) -> Iterator[Row]:
+        return (row for row in rows if row[0] >= first_line)
+
+    lines = range(hints.skip_rows + 1, rows[-1][0] + 1 if rows else 0)
+    layout = find_layout(read, rows, lines, delimiter=None, wanted=hints.wanted)
+    data = [row for row in rows if row[0] in layout.spans[0]]
+    return to_columns(Body(lambda: iter([data]), layout, hints.decimal, len(data)))
 
 
-def _names_and_units(block: list[list[str]], wanted: set[str]) -> tuple[list[str], list[str]]:
-    """Pick the names and the units among rows that may also hold titles and group names."""
-    if not block:
-        return [], []
-
-    def merit(index: int) -> tuple[int, bool, int, int]:
-        known = 0
-        for cell in filter(None, block[index]):
-            name, unit = split_unit(cell)
-            known += 2 * bool({words(name), words(cell)} & wanted)
-            known += bool(_USUAL.fullmatch(words(name)) or split_part(name, unit)[1])
-        # Names differ from one another; units and group names repeat or leave gaps.
-        distinct = len(set(filter(None, block[index])))
-        plain = not _looks_like_units(block[index])
-        return known * (distinct > 1), plain or known > 1, distinct, -index
-
-    best = max(range(len(block)), key=merit)
-    names = block[best]
-    below, above = block[best + 1 :], block[max(best - 1, 0) : best]
-    for row in below + above:
-        if _looks_like_units(row) and _filled_width(row) <= len(names):
-            return names, row
-    return names, below[0] if below and len(below[0]) == len(names) else []
+def to_columns(body: Body, guessed_encoding: bool = False) -> Columns:
+    """Make the columns of a table. One without a name or values is not listed, but has a number."""
+    layout = body.layout
+    names, units = (_padded(row, layout.n_columns) for row in (layout.names, layout.units))
+    numbered: dict[int, Column] = {}
+    for index, (name, unit) in enumerate(zip(names, units, strict=True)):
+        known = unit if unit not in ("", "-", "1") else None
+        numbered[index] = TableColumn(name or str(index), known, body, index, guessed_encoding)
+    items = [column for n, column in numbered.items() if names[n] or not body.is_empty(n)]
+    settings = list(_read_settings(layout, body.decimal))
+    return Columns(items, numbered, body.emptied_lines(), layout.remark, settings)
 
 
-def _check_rows(body: list[Row], least: int, most: int, line_word: str, named: bool) -> None:
-    if not body:
-        raise ValueError("it has no rows of numbers below its header.")
-    for line, cells in body[-10:]:
-        for cell in cells:
-            # A label that the rows above share is a channel's name.
-            if _SUMMARY.fullmatch(clean(cell).rstrip(":")):
-                if sum(cell in other for _, other in body) == 1:
-                    raise ValueError(
-                        f"{line_word} {line} is marked {str(cell).strip()!r}: it is a summary, "
-                        "not a sample. Remove it."
-                    )
-                break
-    for line, cells in body:
-        if len(cells) < least or (len(cells) > most and not _is_blank(cells[most:])):
-            model = "the header has" if named and len(cells) > most else "most rows have"
-            raise ValueError(
-                f"{line_word} {line} has {_filled_width(cells)} cell(s), where {model} "
-                f"{most if len(cells) > most else least}: {' | '.join(map(str, cells))[:80]!r}. "
-                "Correct it, or give delimiter= or skip_rows=."
-            )
+def _padded(cells: Iterable[str], count: int) -> list[str]:
+    return list(itertools.islice(itertools.chain(cells, itertools.repeat("")), count))
+
+
+def _read_settings(layout: Layout, decimal: str | None) -> Iterator[Column]:
+    for name, number, unit in layout.settings:
+        with contextlib.suppress(ValueError):  # it only looked like a number
+            mark = decimal or choose_mark([(0, number)], layout.marks, str)
+            yield Column(name, parse_numbers([number], mark, str), unit or None)

@@ -1,65 +1,194 @@
-"""From the bytes of a text file to rows of cells."""
+"""From the bytes of a text file to blocks of lines, without holding the whole file."""
 
 import bz2
 import codecs
-import csv
 import gzip
-import io
 import lzma
-import re
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lqoid.io import _limits
-from lqoid.io._cells import is_value
 
 COMPRESSED: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
+# Enough to hide the cost of a call to the compiled parser, and little to split by hand if it fails.
+BLOCK_BYTES = 2**21
+# The lines at the end of a file that stand for its data.
+_TAIL_LINES = 2000
+# What spreadsheets leave in the unused rows below a table.
+_FILLING = " \t\n,;|"
+
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
 
-# Between blanks: a quoted cell, or a word with the unit in brackets that may follow it.
-_SPACED_CELL = re.compile(r'"([^"]*)"|([^\s"]+(?: [(\[][^\s\d()\[\]][^()\[\]]*[)\]])?)')
+
+@dataclass(frozen=True)
+class Block:
+    """Whole lines, each ended by "\\n", and their numbers in the file."""
+
+    text: str
+    lines: range
 
 
-def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
-    """Decode a file, with "\\n" for line ends, and tell whether its code page was a guess."""
-    limit = _limits.MAX_TEXT_BYTES
-    _limits.check_size(path.stat().st_size, limit, "the text")
-    if expand := COMPRESSED.get(path.suffix.lower()):
-        with _limits.parsing("compressed file"), expand(path, "rb") as stream:
-            raw = stream.read(limit + 1)
-        if len(raw) > limit:
-            raise ValueError(f"it expands beyond the limit for text, {limit / 2**20:,.0f} MiB.")
-    else:
-        raw = path.read_bytes()
-    declared = encoding or _marked_encoding(raw)
-    guessed = False
+class Text:
+    """A text file that has passed its checks, and can be read again block by block.
+
+    Attributes
+    ----------
+    n_lines : the number of lines.
+    tail : the last lines that hold anything.
+    guessed_encoding : whether the code page was a guess.
+    """
+
+    def __init__(self, path: Path, encoding: str | None, limit: int) -> None:
+        _limits.check_size(path.stat().st_size, limit, "the text")
+        self._path, self._limit = path, limit
+        self._n_bytes: int | None = None
+        declared = _declared_encoding(encoding, next(self._bytes(), b""))
+        self._encoding, self.guessed_encoding = declared or "utf-8", False
+        try:
+            self._survey()
+        except UnicodeError as error:
+            if declared:
+                raise ValueError(f"{error}. Give the right encoding=.") from None
+            # Digits are the same in every code page, so a wrong guess can spoil only names.
+            self._encoding, self.guessed_encoding = "cp1252", True
+            self._survey()
+
+    def blocks(self, spans: Sequence[range] | None = None) -> Iterator[Block]:
+        """Yield the lines. Those outside the increasing `spans` are left out, or made empty."""
+        left = deque(spans or ())
+        for block in self._blocks():
+            if spans is None:
+                yield block
+                continue
+            while left and left[0].stop <= block.lines.start:
+                left.popleft()
+            if not left:
+                return
+            if left[0].start < block.lines.stop:
+                yield _keep(block, left)
+
+    def _survey(self) -> None:
+        self.n_lines = 0
+        recent: deque[Block] = deque(maxlen=2)
+        filled: list[Block] = []
+        for block in self._blocks():
+            if "\0" in block.text:
+                raise ValueError(
+                    "it holds NUL bytes: it is damaged, or in a binary format that is not read. "
+                    "Save it as CSV, .mat, .npz, HDF5 or netCDF."
+                )
+            self.n_lines = block.lines[-1]
+            recent.append(block)
+            if len(recent) == 1 or block.text.lstrip(_FILLING):
+                filled = list(recent)
+        self.tail = _tail(filled)
+
+    def _bytes(self) -> Iterator[bytes]:
+        expand = COMPRESSED.get(self._path.suffix.lower())
+        # A logger may still be writing: later passes stop where the first did.
+        most, total = self._limit + 1 if self._n_bytes is None else self._n_bytes, 0
+        with (expand or open)(self._path, "rb") as stream:
+            while total < most:
+                with _limits.parsing("compressed file" if expand else "file"):
+                    raw = stream.read(min(BLOCK_BYTES, most - total))
+                if not raw:
+                    break
+                total += len(raw)
+                if total > self._limit:
+                    raise ValueError(
+                        f"it expands beyond the limit for text, {self._limit / 2**20:,.0f} MiB."
+                    )
+                yield raw
+        self._n_bytes = total
+
+    def _decoded(self) -> Iterator[str]:
+        errors = "replace" if self.guessed_encoding else "strict"
+        decoder, total = codecs.getincrementaldecoder(self._encoding)(errors), 0
+        try:
+            for raw in self._bytes():
+                total += len(raw)
+                yield decoder.decode(raw)
+            yield decoder.decode(b"", final=True)
+        except UnicodeDecodeError as error:
+            place = total - len(error.object) + error.start
+            raise UnicodeError(f"byte {place} is not valid {self._encoding}") from None
+
+    def _blocks(self) -> Iterator[Block]:
+        line, rest = 1, ""
+        for piece in self._decoded():
+            text = rest + piece.replace("\ufeff", "")
+            # A final "\r" may be half of a line end.
+            cut = text.rfind("\n") + 1
+            cut = text.rfind("\r", cut, -1) + 1 or cut
+            rest = text[cut:]
+            _limits.check_line(len(rest))
+            if cut:
+                block = _block(text[:cut], line)
+                line = block.lines.stop
+                yield block
+        if rest := rest.rstrip("\x1a"):
+            yield _block(rest + "\n", line)
+
+
+def _block(text: str, first_line: int) -> Block:
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Several times as fast as str.count.
+    count = np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n"))
+    return Block(text, range(first_line, first_line + int(count)))
+
+
+def _keep(block: Block, spans: deque[range]) -> Block:
+    first, stop = block.lines.start, block.lines.stop
+    if spans[0].start <= first and stop <= spans[0].stop:
+        return block
+    lines, kept = block.text.split("\n"), [""] * len(block.lines)
+    for span in spans:
+        if span.start >= stop:
+            break
+        part = slice(max(span.start, first) - first, min(span.stop, stop) - first)
+        kept[part] = lines[part]
+    return Block("\n".join(kept) + "\n", block.lines)
+
+
+def _tail(blocks: list[Block]) -> Block:
+    if not blocks:
+        return Block("", range(1, 1))
+    text = "".join(block.text for block in blocks)
+    lines = text[: text.index("\n", len(text.rstrip(_FILLING)))].split("\n")
+    stop = blocks[0].lines.start + len(lines)
+    lines = lines[-_TAIL_LINES:]
+    odd = [index for index, line in enumerate(lines[:-1]) if line.count('"') % 2]
+    if stop - len(lines) > 1 and len(odd) % 2 != lines[-1].count('"') % 2 and odd:
+        lines = lines[odd[0] + 1 :]  # the cut fell inside a quoted cell of several lines
+    return Block("\n".join(lines) + "\n", range(stop - len(lines), stop))
+
+
+def _declared_encoding(given: str | None, head: bytes) -> str | None:
+    marked = _marked_encoding(head)
+    if given is None:
+        return marked
     try:
-        text = raw.decode(declared or "utf-8")
+        "a".encode(given)
     except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not a known text encoding.") from None
-    except UnicodeDecodeError as error:
-        if declared:
-            raise ValueError(
-                f"byte {error.start} is not valid {declared}. Give the right encoding=."
-            ) from None
-        # Digits are the same in every code page, so a wrong guess can spoil only names.
-        text, guessed = raw.decode("cp1252", errors="replace"), True
-    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    if "\0" in text:
-        raise ValueError(
-            "it holds NUL bytes: it is damaged, or not text, netCDF, Zarr, HDF5, .mat, .npz, "
-            ".npy or .xlsx."
-        )
-    return text, guessed
+        raise ValueError(f"encoding={given!r} is not a known text encoding.") from None
+    name = codecs.lookup(given).name
+    if name in ("utf-16", "utf-32"):  # their decoders insist on a mark
+        return marked if marked and marked.startswith(name) else f"{name}-le"
+    return given
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -71,59 +200,3 @@ def _marked_encoding(raw: bytes) -> str | None:
         if high.count(0) > 0.7 * len(high) and 0 not in low:
             return name
     return None
-
-
-def find_delimiter(text: str) -> str:
-    """Tell what separates the cells; a space stands for any run of blanks."""
-    if declared := re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE):
-        return declared[1]
-    # The end of a file is data, however long the preamble.
-    lines = [line for line in text[-200_000:].split("\n") if re.match(r"(?!\s*[#%!]).*\d", line)]
-    lines = [line[:2000] for line in lines[len(lines) // 2 :][-11:]]
-
-    def count_values(delimiter: str) -> list[tuple[int, int]]:
-        rows = [row for line in lines for _, row in split_rows(line, delimiter)]
-        return [(sum(map(is_value, row)), len(row)) for row in rows]
-
-    def mostly(flags: list[bool]) -> bool:
-        return 2 * sum(flags) >= max(len(flags), 1)
-
-    # "0,5 1,5" has decimal commas, but "0, 1, 5" and "0,\t1,\t5" do not.
-    padded = mostly([bool(re.search(r",\s", line)) and ";" not in line for line in lines])
-    for delimiter in ",\t;|" if padded else "\t;|":
-        if mostly([values > 0 and cells > 1 for values, cells in count_values(delimiter)]):
-            return delimiter
-    commas = mostly([cells > 1 for _, cells in count_values(",")])
-    spaced = [line.split() for line in lines]
-    if commas:
-        timed_or_quoted = any(":" in line or '"' in line for line in lines)
-        whole = [len(cells) > 1 and all(map(is_value, cells)) for cells in spaced]
-        return " " if mostly(whole) and not timed_or_quoted else ","
-    return " " if mostly([len(cells) > 1 for cells in spaced]) else ","
-
-
-def split_rows(text: str, delimiter: str) -> Iterator[tuple[int, tuple[str, ...]]]:
-    """Yield the line number and the cells of each row."""
-    if delimiter == " ":
-        for number, line in enumerate(io.StringIO(text), 1):
-            if '"' in line or "(" in line or "[" in line:
-                yield number, tuple(quoted or bare for quoted, bare in _SPACED_CELL.findall(line))
-            else:
-                yield number, tuple(line.split())
-        return
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    start = 1
-    try:
-        for row in reader:
-            # A stray quote would swallow the rows after it without a trace.
-            if reader.line_num > start + 1 and _swallows_rows(row, delimiter):
-                raise csv.Error("a quote is not closed")
-            yield start, tuple(row)
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {start} cannot be split into cells: {error}.") from None
-
-
-def _swallows_rows(row: list[str], delimiter: str) -> bool:
-    inner = (line for cell in row for line in cell.split("\n")[1:] if delimiter in line)
-    return any(sum(map(is_value, line.split(delimiter))) > 1 for line in inner)

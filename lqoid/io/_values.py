@@ -8,19 +8,29 @@ from lqoid._warnings import warn
 from lqoid.data import ORDERS
 from lqoid.io._axes import unit_of
 from lqoid.io._columns import Column, Columns, Options, Value, as_keys
-from lqoid.io._names import DEGREES, RADIANS, is_unnamed_kernel, split_part, words
+from lqoid.io._names import (
+    DEGREES,
+    RADIANS,
+    field_name,
+    is_in_ohms,
+    is_unnamed_kernel,
+    split_part,
+    words,
+)
 
 # The columns of one value by the part that each holds, or "whole".
 Parts = dict[str, Column]
+# Columns by the stem of their names, each with its part.
+Groups = dict[str, list[tuple[str, Column]]]
 
 _PAIRS = ({"real", "imag"}, {"magnitude", "phase"}, {"db", "phase"})
 
 
-def group_by_stem(columns: Sequence[Column]) -> dict[str, list[tuple[str, Column]]]:
+def group_by_stem(columns: Sequence[Column]) -> Groups:
     """Gather "h1_re" and "h1_im" under "h1", each with its part."""
-    groups: dict[str, list[tuple[str, Column]]] = {}
+    groups: Groups = {}
     for column in columns:
-        stem, part = split_part(column.name.rpartition(".")[2] or column.name, column.unit)
+        stem, part = split_part(field_name(column.name), column.unit)
         stem = {words(name).replace(" ", ""): name for name in ORDERS}.get(
             stem.replace(" ", ""), stem
         )
@@ -35,8 +45,10 @@ def find_values(columns: Columns, axes: Sequence[Column]) -> dict[str, Parts]:
     if "h1" in found or "h2" in found:
         return found
     unnamed = [stem for stem, group in groups.items() if is_unnamed_kernel(stem, _first(group))]
-    # Whatever its name, a lone complex value beside a frequency is the transfer function.
-    unnamed = unnamed or [stem for stem, group in groups.items() if _is_complex(group)]
+    if unnamed in ([], [""]):
+        if _holds_impedance(groups):
+            return {"": _impedance(groups, columns)}
+        unnamed = _complete(groups)
     if len(unnamed) > 1:
         members = [member for stem in unnamed for member in groups[stem]]
         # "H [dB]" beside "phase" is one value.
@@ -46,14 +58,53 @@ def find_values(columns: Columns, axes: Sequence[Column]) -> dict[str, Parts]:
     return found
 
 
+def _complete(groups: Groups) -> list[str]:
+    """Give the stems of the value, in a file where only its parts have usual names, or nothing."""
+    bare = [part for part, _ in groups.get("", []) if part != "whole"]
+    if bare and (bare != ["phase"] or _is_complex(groups[""])):
+        return [""]
+    # Whatever its name, a lone complex value beside a frequency is the transfer function.
+    whole = [stem for stem, group in groups.items() if _is_complex(group)]
+    if whole or not bare:
+        return whole
+    # As in "SPL [dB]" beside "phase".
+    return [stem for stem, group in groups.items() if not stem or _first(group) == "magnitude"]
+
+
+def _holds_impedance(groups: Groups) -> bool:
+    """Recognise the export of an impedance analyser, which also lists what follows from Z."""
+    if "z" not in groups or not _is_complex(groups["z"]):
+        return False
+    # Else z may be one direction among others.
+    marked = any("'" in c.header or is_in_ohms(c.header, c.unit) for _, c in groups["z"])
+    return marked or not any(_is_complex(groups[s]) for s in groups.keys() - {"z", ""})
+
+
+def _impedance(groups: Groups, columns: Columns) -> Parts:
+    """Give the parts of Z. Some programs write minus the imaginary part under the name Z''."""
+    parts = _parts(groups["z"], columns)
+    phase = dict(groups.get("", []) + groups["z"]).get("phase")
+    if phase is not None and "imag" in parts:
+        angle = phase.unsigned().real()
+        # Within half a turn, in any unit, the phase has the sign of the imaginary part.
+        signs = np.sign(angle * parts["imag"].unsigned().real())[angle <= 180]
+        in_radians = np.nanmax(np.abs(angle), initial=0) <= 2 * np.pi
+        wrapped = in_radians and (angle > np.pi).any() and (phase.unit or "") not in DEGREES
+        if not wrapped and (signs < 0).sum() > (signs > 0).sum():
+            raise ValueError(
+                f"{parts['imag'].header!r} and {phase.header!r} have opposite signs. Put a minus "
+                "in front of the name of the one that is negated, or name the parts to read, as "
+                f"in h1={{'real': ..., 'imag': ...}}. {columns}"
+            )
+    return parts
+
+
 def _first(group: list[tuple[str, Column]]) -> str | None:
     return None if group[0][0] == "whole" else group[0][0]
 
 
 def _is_complex(group: list[tuple[str, Column]]) -> bool:
-    return group[0][1].values.dtype.kind == "c" or any(
-        pair <= dict(group).keys() for pair in _PAIRS
-    )
+    return group[0][1].holds_complex() or any(pair <= dict(group).keys() for pair in _PAIRS)
 
 
 def _is_one_pair(members: Sequence[tuple[str, Column]]) -> bool:
@@ -101,6 +152,7 @@ def choose_values(columns: Columns, value: Value, name: str) -> list[Parts]:
 
 def combine(parts: Parts, name: str, in_frequency: bool, options: Options) -> np.ndarray:
     """Give the values that some columns hold together."""
+    parts = {part: column.unsigned() for part, column in parts.items()}
     headers = [column.header for column in parts.values()]
     shapes = [column.values.shape for column in parts.values()]
     if len(set(shapes)) > 1:
@@ -117,7 +169,7 @@ def combine(parts: Parts, name: str, in_frequency: bool, options: Options) -> np
         if in_frequency and not name.endswith("std"):
             whole = values.dtype.kind == "c" or asked_real
         else:
-            whole = part in ("whole", "real") or column.words == "amplitude"
+            whole = part in ("whole", "real") or column.words in ("amplitude", "y", "z")
         if len(parts) > 1 or not whole:
             raise ValueError(
                 f"{headers} is only a part of {name}, which needs a real and an imaginary part, "
@@ -133,7 +185,9 @@ def combine(parts: Parts, name: str, in_frequency: bool, options: Options) -> np
 def _magnitude(parts: Parts, options: Options) -> np.ndarray:
     column = parts.get("db") or parts["magnitude"]
     unit = (unit_of(column, "magnitude", options) or "").lower()
-    if "db" in parts or unit.startswith("db") or (not unit and "db" in column.words.split()):
+    # In "dB(out)" the brackets hold no unit.
+    named = {"db", "db20"} & set([column.words] if unit else column.words.split())
+    if "db" in parts or unit.startswith("db") or named:
         return 10 ** (column.real(level=True) / 20)
     values = column.real()
     column.refuse(values < 0, "is a negative magnitude. If in dB, give units={'magnitude': 'dB'}")

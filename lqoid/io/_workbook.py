@@ -9,8 +9,7 @@ from typing import Any
 
 from lqoid._optional import require
 from lqoid.io import _limits
-from lqoid.io._cells import Cell, is_value
-from lqoid.io._table import Row, collect_rows
+from lqoid.io._cells import Cell, Row, is_value
 
 
 def read_sheet(path: Path, sheet: str | int | None) -> list[Row]:
@@ -23,7 +22,18 @@ def read_sheet(path: Path, sheet: str | int | None) -> list[Row]:
         with _limits.parsing("workbook"):
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheets = {page.title: page for page in book.worksheets}
-        return collect_rows(_rows(sheets[_choose(sheets, sheet)]))
+        return _collect(_rows(sheets[_choose(sheets, sheet)]))
+
+
+def _collect(rows: Iterator[Row]) -> list[Row]:
+    """Gather the rows that have cells, and count these: the declared extent may be wrong."""
+    kept, cells = [], 0
+    for row in rows:
+        if row[1]:
+            kept.append(row)
+            cells += len(row[1])
+            _limits.check_cells(cells, len(row[1]), _limits.MAX_WORKBOOK_CELLS)
+    return kept
 
 
 def _choose(sheets: dict[str, Any], sheet: str | int | None) -> str:

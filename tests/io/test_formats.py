@@ -322,3 +322,21 @@ def test_touchstone_as_scikit_rf_writes_it(tmp_path, form, ports):
     np.testing.assert_allclose(data.h1, values.squeeze())
     np.testing.assert_allclose(data.omega, 2e6 * np.pi * W)
     assert list(data.h1.reference_impedance) == [75] * ports
+
+
+@pytest.mark.parametrize("shape", [(4, 4, 4), (4, 2, 4), (4, 4)])
+def test_an_array_whose_grid_may_be_at_either_end(write, shape):
+    values = np.random.default_rng(0).normal(size=shape) + 1j
+    path = write(w=W[:4], H1=values)
+    with pytest.raises(ValueError, match="grid='first', or grid='last'"):
+        read_data(path)
+    np.testing.assert_array_equal(read_data(path, grid="first").h1, values)
+    np.testing.assert_array_equal(read_data(path, grid="last").h1, np.moveaxis(values, -1, 0))
+
+
+def test_named_axes_leave_no_doubt(tmp_path):
+    values = np.arange(27.0).reshape(3, 3, 3)
+    xr.Dataset({"g": (("output", "input", "t"), values)}, {"t": T[:3]}).to_netcdf(
+        tmp_path / "d.nc", engine="scipy"
+    )
+    np.testing.assert_array_equal(read_data(tmp_path / "d.nc").h1, np.moveaxis(values, -1, 0))

@@ -164,7 +164,7 @@ def test_gaps_and_true_irregularity_are_kept(read_times):
 @given(st.floats(0.03, 7), st.floats(0, 50), st.integers(8, 300), st.integers(-9, 3))
 def test_unrounding_is_uniform_and_moves_by_half_a_digit(dt, start, count, power):
     written = np.round(start + dt * np.arange(count), 2) * 10.0**power
-    mended = unround(written, resolution(written))
+    mended = unround(written, lambda: resolution(written))
     assert np.ptp(np.diff(mended)) <= 1e-8 * dt * 10.0**power
     assert np.abs(mended - written).max() <= 0.00501 * 10.0**power
 

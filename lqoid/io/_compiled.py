@@ -1,0 +1,138 @@
+"""Splitting a regular block of text with the compiled parser of pandas, which xarray requires.
+
+Whatever that parser might read otherwise than `_dialect.split_rows` is declined, and so read by
+hand. It therefore never raises an error of its own, and changes nothing but the speed.
+"""
+
+import functools
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from lqoid._optional import require
+from lqoid.io._cells import COMMENT, GAPS, is_blank, plain_numbers
+from lqoid.io._dialect import split_rows
+from lqoid.io._layout import Layout
+from lqoid.io._text import Block
+
+_SWAP_MARKS = bytes.maketrans(b",.", b".,")
+# Blanks that the parser does not know, and the quotes and units that join words into one cell.
+_NOT_BETWEEN_BLANKS = '"([\v\f\x1c\x1d\x1e\x1f'
+# Cells that are cut out together all take the room of the longest.
+_LONGEST_CUT = 80
+
+
+def read_numbers(
+    block: Block, layout: Layout, mark: str
+) -> tuple[Sequence[int], list[np.ndarray | None]] | None:
+    """Give the line of each row, and each column's floats or None; or None for an irregular block.
+
+    A regular block has equally many cells in each row, a number in each, and no comments.
+    """
+    delimiter, text = layout.delimiter or "", block.text
+    if not delimiter.isascii() or delimiter == ".":
+        return None
+    if delimiter == " " and (not text.isascii() or any(c in text for c in _NOT_BETWEEN_BLANKS)):
+        return None
+    lines, raw = _without_empty_lines(block)
+    if not len(lines):
+        return None
+    first = next(split_rows(raw[: raw.index(b"\n")].decode(), delimiter), (0, ()))[1]
+    width = len(first)
+    if width < max(layout.least, 1) or not is_blank(first[layout.n_columns :]):
+        return None
+    separator = delimiter.encode()
+    if mark == ",":
+        raw, separator = raw.translate(_SWAP_MARKS), separator.translate(_SWAP_MARKS)
+    # Of a column of words or dates, one byte is kept, which costs next to nothing.
+    texts = {n: "S1" for n, cell in enumerate(first) if plain_numbers([cell], mark) is None}
+    parse = functools.partial(_parse, separator=separator, na_values=GAPS, dtype=texts)
+    # The parser refuses a long row, but fills a short one with gaps. So where the last cell has
+    # gaps of its own, one more cell at the end of each line shows that none is short.
+    frame = None if first[-1] in GAPS or width - 1 in texts else parse(raw)
+    if frame is None or frame.iloc[:, -1].hasnans:
+        frame = parse(raw.replace(b"\n", separator + b"0\n"))
+        if frame is None or frame.pop(frame.columns[-1]).hasnans:
+            return None
+    if frame.shape != (len(lines), width):
+        return None
+    columns = [
+        column.to_numpy(float) if column.dtype.kind in "fiu" else None
+        for _, column in frame.items()
+    ]
+    numbers = [values for values in columns if values is not None]
+    if not numbers or functools.reduce(np.logical_and, map(np.isnan, numbers)).any():
+        return None
+    if columns[0] is None and _may_hold_comment(raw):
+        return None
+    if width > layout.n_columns:
+        # Even a gap is a cell too many, so these must be empty.
+        ending = delimiter * (width - layout.n_columns) + "\n"
+        if text.count(ending) != len(lines):
+            return None
+    absent = [np.full(len(lines), np.nan)] * (layout.n_columns - width)
+    return lines, [*columns[: layout.n_columns], *absent]
+
+
+def read_cells(block: Block, delimiter: str, index: int) -> np.ndarray | None:
+    """Give the texts in one column of a regular block."""
+    lines, raw = _without_empty_lines(block)
+    if delimiter != " " and b'"' not in raw and raw.isascii():
+        # Each row has equally many separators, so the column can be cut out with no parser.
+        characters = np.frombuffer(raw, np.uint8)
+        ends = np.flatnonzero((characters == ord(delimiter)) | (characters == ord("\n")))
+        width = len(ends) // len(lines)
+        if index >= width:
+            return np.full(len(lines), "")
+        starts = np.r_[0, ends[:-1] + 1][index::width]
+        lengths = ends[index::width] - starts
+        if (longest := max(lengths.max(), 1)) <= _LONGEST_CUT:
+            padded = np.frombuffer(raw + bytes(int(longest)), np.uint8)
+            cut = sliding_window_view(padded, longest)[starts]
+            cut *= np.arange(longest) < lengths[:, None]
+            return cut.astype(np.uint32).view(f"U{longest}").ravel()
+    frame = _parse(raw, delimiter.encode(), usecols=[index], dtype=object, na_filter=False)
+    return None if frame is None else frame[index].to_numpy()
+
+
+def _without_empty_lines(block: Block) -> tuple[Sequence[int], bytes]:
+    raw = block.text.encode()
+    characters = np.frombuffer(raw, np.uint8)
+    is_end = characters == ord("\n")
+    if not (is_end[0] or (is_end[1:] & is_end[:-1]).any()):
+        return block.lines, raw
+    ends = np.flatnonzero(is_end)
+    empty = np.diff(ends, prepend=-1) == 1
+    lines = block.lines.start + np.flatnonzero(~empty)
+    return lines, np.delete(characters, ends[empty]).tobytes()  # type: ignore[return-value]
+
+
+def _may_hold_comment(raw: bytes) -> bool:
+    if not any(marker in raw for marker in b"#%!`/"):
+        return False
+    return bool(re.search(rf'\n(?=[\s"#%!`/])[\s"]*?{COMMENT.pattern}', "\n" + raw.decode()))
+
+
+def _parse(raw: bytes, separator: bytes, **options: Any) -> Any:
+    pandas = require("pandas", "io", "Reading text")
+    # Before 3.1, the last digit is right only on request.
+    if tuple(map(int, re.findall(r"\d+", pandas.__version__)[:2])) < (3, 1):
+        options["float_precision"] = "round_trip"
+    try:
+        return pandas.read_csv(
+            io.BytesIO(raw),
+            engine="c",
+            sep=r"\s+" if separator == b" " else separator.decode(),
+            header=None,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            low_memory=False,
+            **options,
+        )
+    except (ValueError, OverflowError):
+        return None

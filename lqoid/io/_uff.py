@@ -1,0 +1,166 @@
+"""The functions (dataset 58) of universal files, through pyuff."""
+
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lqoid._optional import require
+from lqoid.io import _limits
+from lqoid.io._axes import axis_scale
+from lqoid.io._columns import Column, Columns, Options
+from lqoid.io._names import scale_of
+from lqoid.io._waveforms import Axis, EvenAxis, Waveforms, as_column
+
+Function = dict[str, Any]
+
+# The codes of the format: of a dataset, of functions, of abscissae, and of binary numbers.
+_FUNCTION = 58
+_GENERAL, _TIME_RESPONSE, _FRF, _TRANSMISSIBILITY, _IMPULSE_RESPONSE = 0, 1, 4, 5, 25
+_UNKNOWN, _TIME, _FREQUENCY = 0, 17, 18
+_IEEE = 2
+_DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
+
+
+def read_uff(path: Path, options: Options) -> xr.Dataset | Columns:
+    """Give the frequency responses as one `h1`, unless the user names functions or there are none.
+
+    Else each response, in time or in frequency, is a column. Spectra and coherences are left out.
+    """
+    functions = _read_functions(path)
+    responses = [f for f in functions if f["func_type"] == _FRF] or [
+        f for f in functions if f["func_type"] in (_TRANSMISSIBILITY, _GENERAL) and _is_complex(f)
+    ]
+    names = _names(functions)
+    items = [Column(name, f["data"], _unit(f)) for name, f in zip(names, functions, strict=True)]
+    columns = Waveforms(items, axes=dict(zip(items, map(_axis, functions), strict=True)))
+    if responses and not options.named_columns() and options.dt is None:
+        return _response_matrix(responses, columns, options)
+    return columns
+
+
+def _read_functions(path: Path) -> list[Function]:
+    pyuff = require("pyuff", "io", "Reading a universal file")
+    _limits.check_size(path.stat().st_size, _limits.MAX_ARRAY_BYTES, "the file")
+    with _limits.parsing("universal file"):
+        file = pyuff.UFF(os.fspath(path))
+        types = list(map(int, file.get_set_types()))
+        found = [file.read_sets(n) for n, kind in enumerate(types) if kind == _FUNCTION]
+        _check_whole(path, types)
+        for number, function in enumerate(found, 1):
+            # The parser takes whatever numbers it finds. Some programs pad the last line.
+            count, given = function["num_pts"], len(function["data"])
+            if not count or given < count or function["data"][count:].any():
+                raise ValueError(f"function {number} has {given} of its {count} values")
+            function["x"], function["data"] = function["x"][:count], function["data"][:count]
+    if any(function.get("fp_format", _IEEE) != _IEEE for function in found):
+        raise ValueError("its binary numbers are not in IEEE format. Export it as text.")
+    kinds = (_GENERAL, _TIME_RESPONSE, _FRF, _TRANSMISSIBILITY, _IMPULSE_RESPONSE)
+    functions = [function for function in found if function["func_type"] in kinds]
+    if not functions:
+        raise ValueError(
+            f"it holds no time or frequency response: its datasets are {sorted(set(types))}, with "
+            f"functions of the types {sorted({function['func_type'] for function in found})}."
+        )
+    return functions
+
+
+def _check_whole(path: Path, types: list[int]) -> None:
+    """Refuse what the parser passes over in silence: a dataset without its end or its number."""
+    with path.open("rb") as stream:
+        stream.seek(max(0, path.stat().st_size - 4096))
+        ending = stream.read().rstrip(b" \r\n\0\x1a")
+    if not ending.endswith(b"    -1") or 0 in types:
+        raise ValueError("a dataset is not enclosed by two lines of '    -1'")
+
+
+def _is_complex(function: Function) -> bool:
+    return np.iscomplexobj(function["data"])
+
+
+def _text(function: Function, field: str) -> str:
+    text = " ".join(str(function.get(field, "")).split())
+    return "" if text.upper() == "NONE" else text
+
+
+def _unit(function: Function) -> str | None:
+    top, bottom = (_text(function, f"{part}_axis_units_lab") for part in ("ordinate", "orddenom"))
+    if "\ufffd" in top + bottom:  # the parser knows only UTF-8, and has lost a sign such as ²
+        return None
+    return (f"({top})/({bottom})" if top and bottom else top) or None
+
+
+def _place(function: Function, end: str) -> str:
+    """Name the response ("rsp") or the reference ("ref"), as in "12+Z" or "wing:12-X"."""
+    node, direction = function.get(f"{end}_node") or 0, function.get(f"{end}_dir") or 0
+    axis = _DIRECTIONS[abs(direction)] if abs(direction) < len(_DIRECTIONS) else abs(direction)
+    point = f"{node}{'-' if direction < 0 else '+'}{axis}" if direction else str(node or "")
+    return ":".join(filter(None, [_text(function, f"{end}_ent_name"), point]))
+
+
+def _names(functions: list[Function]) -> list[str]:
+    """Name each function by its place, or by its title where places do not tell them apart."""
+    names = []
+    for function in functions:
+        paired = function["func_type"] not in (_TIME_RESPONSE, _GENERAL)
+        ends = [_place(function, end) for end in (("rsp", "ref") if paired else ("rsp",))]
+        names.append("/".join(filter(None, ends)))
+    counts = Counter(names)
+    return [
+        # A bare node would be taken for the number of a column.
+        (f"node {name}" if name.isdecimal() else name)
+        if name and counts[name] == 1
+        else _text(function, "id1") or name or str(number)
+        for number, (name, function) in enumerate(zip(names, functions, strict=True))
+    ]
+
+
+def _axis(function: Function) -> Axis:
+    kind, unit = function["abscissa_spec_data_type"], _text(function, "abscissa_axis_units_lab")
+    in_time = kind == _TIME or (kind != _FREQUENCY and not _is_complex(function))
+    name, usual = ("time", "s") if in_time else ("frequency", "Hz")
+    if scale_of(unit, name) is None and kind in (_UNKNOWN, _TIME, _FREQUENCY):
+        unit = unit if unit and kind == _UNKNOWN else usual
+    unit = unit or f"code {kind}"
+    if not function["abscissa_spacing"]:
+        return Column(name, function["x"], unit)
+    return EvenAxis(
+        name, unit, function["abscissa_min"], function["abscissa_inc"], function["num_pts"]
+    )
+
+
+def _response_matrix(responses: list[Function], columns: Columns, options: Options) -> xr.Dataset:
+    """Put each response at its output and input, on the frequencies of them all."""
+    outputs, inputs = ([_place(f, end) for f in responses] for end in ("rsp", "ref"))
+    if len(set(zip(outputs, inputs, strict=True))) < len(responses):
+        outputs = [output or _text(f, "id1") for output, f in zip(outputs, responses, strict=True)]
+    if len(set(zip(outputs, inputs, strict=True))) < len(responses):
+        raise ValueError(
+            "several of its responses join the same two points. Give those to read by name or by "
+            f"number, as in h1=[0, 1]. {columns}"
+        )
+    if not all(map(_is_complex, responses)):
+        raise ValueError("a frequency response has no phase. Export it as complex values.")
+    axes = [as_column(_axis(function)) for function in responses]
+    grids = [axis.real() * axis_scale(axis, "frequency", options) for axis in axes]
+    if any(len(np.unique(grid)) < len(grid) for grid in grids):
+        raise ValueError("a response has the same frequency twice.")
+    omega = np.unique(np.concatenate(grids))
+    labels = {"output": list(dict.fromkeys(outputs)), "input": list(dict.fromkeys(inputs))}
+    shape = (len(omega), *map(len, labels.values()))
+    size = 16 * np.prod(shape, dtype=float)
+    _limits.check_size(size, _limits.MAX_ARRAY_BYTES, f"the grid of h1, {shape},")
+    values = np.full(shape, np.nan, complex)
+    for function, grid, output, source in zip(responses, grids, outputs, inputs, strict=True):
+        place = labels["output"].index(output), labels["input"].index(source)
+        values[(np.searchsorted(omega, grid), *place)] = function["data"]
+    coords = {"omega": ("omega", omega, {"units": "rad/s"}), **labels}
+    h1 = xr.DataArray(values, coords, list(coords))
+    if len(units := set(map(_unit, responses))) == 1 and None not in units:
+        h1.attrs["units"] = units.pop()
+    for dim, names in labels.items():
+        h1 = h1.squeeze(dim, drop=True) if names == [""] else h1
+    return xr.Dataset({"h1": h1})
