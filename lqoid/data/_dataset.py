@@ -11,7 +11,7 @@ from lqoid.data._folds import count_nodes, take_nodes
 from lqoid.data._layout import has_records, kernel_names, read_layout
 from lqoid.data._records import check_records, count_steps, join_records, take_steps
 from lqoid.data._samples import read_samples
-from lqoid.data._storage import save_data
+from lqoid.data._storage import reopened, save_data
 
 # Larger or chunked variables may be lazy, so their values wait until a fit reads them.
 _CHECKED_AT_ONCE = 2**22
@@ -87,6 +87,8 @@ def wrap(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
     """Give a dataset, or a list of records, the subclass; check nothing else."""
     if isinstance(data, list | tuple) and data and all(isinstance(d, xr.Dataset) for d in data):
         data = join_records(data)
+    if isinstance(data, xr.Dataset):
+        data = reopened(data)
     if isinstance(data, LQODataset):
         return data
     if not isinstance(data, xr.Dataset):

@@ -27,6 +27,7 @@ _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 # Repeated outside the manifest for other programs. Libraries act on many other names.
 _SHOWN_ATTRS = ("units", "long_name", "title", "description", "comment", "source", "hold")
+_HEADER = ("lqoid_format", "lqoid_format_version", "lqoid_manifest", "lqoid_checksum")
 
 
 def save_data(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -80,6 +81,42 @@ def restore(stored: xr.Dataset) -> xr.Dataset:
         else:
             variables[name] = variable
     return xr.Dataset(variables, coordinates, _from_json(manifest["attrs"]))
+
+
+def reopened(opened: xr.Dataset) -> xr.Dataset:
+    """Undo what `save_data` did to a file that xarray has opened; leave other data as they are.
+
+    The user may have cut or changed it since, so the manifest serves as far as it still applies.
+    """
+    if "lqoid_manifest" not in opened.attrs and opened.sizes.get("complex") != 2:
+        return opened
+    manifest = json.loads(opened.attrs.get("lqoid_manifest", '{"variables": [], "attrs": null}'))
+    entries = {entry["stored"]: entry for entry in manifest["variables"] if "stored" in entry}
+    variables, coordinates = {}, {}
+    for name, variable in opened.variables.items():
+        entry = entries.get(name, {})
+        attrs = {**_from_json(entry.get("attrs", {"dict": []})), **variable.attrs}
+        if "complex" in variable.dims and name != "complex":
+            parts = variable.transpose(..., "complex").astype(np.result_type(variable.dtype, "f4"))
+            values = join_last_axis(parts.data, f"c{2 * parts.dtype.itemsize}")
+            variable = xr.Variable(parts.dims[:-1], values)
+        elif "word" in variable.dims and entry:
+            parts = variable.transpose(..., "word")
+            variable = xr.Variable(parts.dims[:-1], join_last_axis(parts.values, entry["dtype"]))
+        variable = variable.copy(deep=False)
+        variable.attrs = attrs
+        if name in opened.coords or entry.get("coordinate"):
+            coordinates[name] = variable
+        else:
+            variables[name] = variable
+    for entry in manifest["variables"]:
+        if "values" in entry and entry["coordinate"]:  # such as the label of a lone channel
+            variable = _decode_variable(opened, entry)
+            if all(opened.sizes.get(dim) == size for dim, size in variable.sizes.items()):
+                coordinates.setdefault(_from_json(entry["name"]), variable)
+    coordinates.pop("complex", None)
+    own = {key: value for key, value in opened.attrs.items() if key not in _HEADER}
+    return xr.Dataset(variables, coordinates, {**(_from_json(manifest["attrs"]) or {}), **own})
 
 
 def join_last_axis(parts: Any, dtype: Any) -> Any:
