@@ -2,19 +2,25 @@
 
 from lqoid.system._checks import finite_array
 from lqoid.system._files import atomic_write
+from lqoid.system._forms import COMPLEX_DAMPING, quadratic_forms
 from lqoid.system._gramians import Gramians, balance
 from lqoid.system._model import CHANNEL_NAMES, LQOSystem, load_model
 from lqoid.system._model_file import FORMAT
 from lqoid.system._responses import StateResponse
+from lqoid.system._sparse import SparseSystem, solve_with_slope
 
 __all__ = [
     "CHANNEL_NAMES",
+    "COMPLEX_DAMPING",
     "FORMAT",
     "Gramians",
     "LQOSystem",
+    "SparseSystem",
     "StateResponse",
     "atomic_write",
     "balance",
     "finite_array",
     "load_model",
+    "quadratic_forms",
+    "solve_with_slope",
 ]

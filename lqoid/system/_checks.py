@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from lqoid._memory import require_memory
+
 HOLDS = ("linear", "zero")
+# A, M and the copies that checking them takes, each of n x n numbers.
+_DENSE_COPIES = 5
 
 
 def finite_array(value: Any, name: str, dtype: type = float, *, copy: bool = True) -> np.ndarray:
@@ -41,6 +45,17 @@ def points(value: Any, name: str, dtype: type = float) -> np.ndarray:
     if array.ndim > 1:
         raise ValueError(f"{name} must be a number or one-dimensional, got shape {array.shape}.")
     return np.atleast_1d(array)
+
+
+def room_for_dense(A: Any) -> None:
+    """Refuse a system whose dense matrices cannot be held, before any is made."""
+    n = max(getattr(A, "shape", ()), default=0)
+    require_memory(
+        8.0 * _DENSE_COPIES * n * min(getattr(A, "shape", ()), default=0),
+        f"An LQOSystem is dense, and with {n:,} states it",
+        "Make it a lqoid.SparseSystem, which also reads files and pyMOR models, and fit the "
+        "samples that lqoid.sample_adaptively takes of it.",
+    )
 
 
 def state_equation(A: Any, B: Any, E: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from lqoid.system import _checks, _simulation
+from lqoid.system import _checks, _means, _simulation
 from lqoid.system._gramians import Gramians
 from lqoid.system._model_file import read_model, write_model
 from lqoid.system._responses import StateResponse
-from lqoid.system._spectrum import are_stable, scale_states
+from lqoid.system._spectrum import are_stable, is_semidefinite, scale_states
 
 MATRICES = ("A", "B", "C", "M", "D", "offset")
 CHANNEL_NAMES = ("input_labels", "output_labels", "input_units", "output_units")
@@ -72,6 +72,7 @@ class LQOSystem:
         output_units: Any = None,
         hold: str = "linear",
     ) -> None:
+        _checks.room_for_dense(A)
         self.A, self.B = _checks.state_equation(A, B, E)
         self.C, self.M = _checks.output_equation(C, M, self.n_states)
         m, p = self.n_inputs, self.n_outputs
@@ -267,6 +268,81 @@ class LQOSystem:
         y = _simulation.simulate(self.A, self.B, self.C, self.M, self.D, u, t, x0, hold)
         y += self.offset
         return y[:, 0] if self.n_outputs == 1 else y
+
+    def mean_under_sine(self, omega: ArrayLike, amplitude: ArrayLike = 1.0) -> np.ndarray:
+        """Return the mean output in the steady state under a sine, at each frequency.
+
+        Where the output is a mean square, the square root of this is the RMS curve.
+
+        Parameters
+        ----------
+        omega : array_like of shape (nf,)
+            Frequencies in rad/s.
+        amplitude : complex or array_like of shape (m,), default=1.0
+            The input is ``Re(amplitude exp(i omega t))``. A number drives all the inputs alike.
+
+        Returns
+        -------
+        ndarray of shape (nf,) for one output, else (nf, p)
+
+        Examples
+        --------
+        >>> LQOSystem([[-1.0]], [1.0], M=[[1.0]]).mean_under_sine([1.0, 3.0]).round(6).tolist()
+        [0.25, 0.05]
+        """
+        self._require_steady_state()
+        u = _means.input_amplitudes(amplitude, self.n_inputs)
+        y = self._with_offset(_means.sine_means(self._response, self.M, omega, u))
+        return y[:, 0] if self.n_outputs == 1 else y
+
+    def mean_under_noise(
+        self, density: ArrayLike, omega: ArrayLike | None = None
+    ) -> float | np.ndarray:
+        """Return the mean output under a stationary random input of zero mean.
+
+        Parameters
+        ----------
+        density : array_like
+            The input's one-sided power spectral density per hertz, as `scipy.signal.welch` gives
+            it: a number, or (nf,) for each of several independent inputs alike, (nf, m) for one
+            each, or (nf, m, m) with the cross-spectra ``scipy.signal.csd(u[i], u[j])`` at
+            ``[:, i, j]``. Without `omega`, there is no axis nf.
+        omega : array_like of shape (nf,), optional
+            Increasing frequencies in rad/s. The density is linear between them, and zero outside.
+            None is white noise, which also excites whatever the model has beyond its band.
+
+        Returns
+        -------
+        float for one output, else ndarray of shape (p,)
+
+        Examples
+        --------
+        >>> system = LQOSystem([[-1.0]], [1.0], M=[[1.0]])
+        >>> round(system.mean_under_noise(4.0), 9), round(system.mean_under_noise(4.0, [0, 1]), 9)
+        (1.0, 0.5)
+        """
+        self._require_steady_state()
+        if omega is None:
+            mixing = _means.white_inputs(_means.density_matrices(density, self.n_inputs, None))
+            P = self.replace(B=self.B @ mixing).controllability_gramian()
+        else:
+            omega = _means.frequency_grid(omega)
+            S = _means.density_matrices(density, self.n_inputs, len(omega))
+            P = _means.covariance(self._response, self._poles, omega, S)
+        y = self._with_offset(np.sum(self.M * P, axis=(1, 2))[None])[0]
+        return float(y[0]) if self.n_outputs == 1 else y
+
+    def _require_steady_state(self) -> None:
+        if not self.is_stable:
+            pole = self._poles[self._poles.real.argmax()]
+            raise ValueError(f"The system has no steady state, for it has a pole at {pole:.6g}.")
+
+    def _with_offset(self, quadratic: np.ndarray) -> np.ndarray:
+        """Complete means (n, p) of the quadratic term; the linear terms have none."""
+        for k in np.flatnonzero((quadratic < 0).any(axis=0)):
+            if is_semidefinite(self.M[k]):
+                quadratic[:, k] = np.maximum(quadratic[:, k], 0)
+        return quadratic + self.offset
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the system to a netCDF file, atomically. `load_model` reads it back exactly."""

@@ -6,13 +6,14 @@ first from rest, which tells where each block really starts, and then from there
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from lqoid.system._checks import finite_array, points
 from lqoid.system._flow import EPS, Flow
-from lqoid.system._spectrum import scale_states
+from lqoid.system._spectrum import is_semidefinite, scale_states
 
 _BLOCK_STEPS = 128
 _STRETCH_STEPS = 256 * _BLOCK_STEPS
@@ -128,10 +129,14 @@ def simulate(
 def _output_map(C: np.ndarray, M: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     quadratic = [k for k in range(len(M)) if M[k].any()]
 
+    is_square = cache(lambda k: is_semidefinite(M[k]))
+
     def output(states: np.ndarray) -> np.ndarray:
         y = states @ C.T
         for k in quadratic:
-            y[:, k] += np.einsum("ij,ij->i", states @ M[k], states)
+            term = np.einsum("ij,ij->i", states @ M[k], states)
+            # Round-off must not make a sum of squares negative: users take its root.
+            y[:, k] += np.maximum(term, 0) if term.min() < 0 and is_square(k) else term
         return y
 
     return output

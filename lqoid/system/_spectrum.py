@@ -10,6 +10,8 @@ from lqoid.system._flow import EPS, Flow
 
 # Products of two scale factors, as in a Gramian, must stay in the range of float64.
 _MAX_EXPONENT = 200
+# Forming a product of factors and finding its eigenvalues each leave a few roundings an entry.
+_ROUND_OFF_MARGIN = 10
 
 
 def scale_states(
@@ -102,3 +104,15 @@ def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def are_stable(poles: np.ndarray) -> bool:
     """Tell whether all poles lie left of the imaginary axis by more than rounding."""
     return bool(poles.real.max() < -EPS * np.abs(poles).max())
+
+
+def is_semidefinite(M: np.ndarray) -> bool:
+    """Tell whether a symmetric matrix has no negative eigenvalue but for round-off."""
+    if (M.diagonal() < 0).any():
+        return False
+    root = np.sqrt(M.diagonal())
+    if M[root == 0].any():
+        return False
+    root[root == 0] = 1
+    values = linalg.eigvalsh(M / root / root[:, None])
+    return bool(values[0] >= -_ROUND_OFF_MARGIN * len(M) * EPS * values[-1])
