@@ -10,14 +10,21 @@ from lqoid.data import (
     from_records,
     from_time_kernels,
     from_transfer_functions,
+    sample_adaptively,
     sample_frequency,
     sample_time,
 )
 from lqoid.estimator import QuadBTEstimator
 from lqoid.io import read_data
-from lqoid.preprocessing import ChannelSelector, KernelEstimator, LowRankSmoother, Window
+from lqoid.preprocessing import (
+    ChannelSelector,
+    KernelEstimator,
+    LowRankSmoother,
+    QuadraticOutput,
+    Window,
+)
 from lqoid.quadbt import quadrature_nodes
-from lqoid.system import LQOSystem, load_model
+from lqoid.system import LQOSystem, SparseSystem, load_model
 
 __all__ = [
     "ChannelSelector",
@@ -27,6 +34,8 @@ __all__ = [
     "LQOWarning",
     "LowRankSmoother",
     "QuadBTEstimator",
+    "QuadraticOutput",
+    "SparseSystem",
     "Window",
     "__version__",
     "as_dataset",
@@ -42,6 +51,7 @@ __all__ = [
     "preprocessing",
     "quadrature_nodes",
     "read_data",
+    "sample_adaptively",
     "sample_frequency",
     "sample_time",
 ]

@@ -68,12 +68,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _fit(arguments: argparse.Namespace) -> None:
     _check_outputs([arguments.output, arguments.report], [arguments.file])
+    if arguments.integrate and not arguments.mean_square:
+        raise ValueError("--integrate goes with --mean-square.")
     if arguments.report:
         _check_picture(arguments.report)
     data = lqoid.read_data(arguments.file, **_reading_options(arguments))
     model = estimator = lqoid.QuadBTEstimator(r=arguments.r)
-    if not kernel_names(data):
-        model = make_pipeline(lqoid.KernelEstimator(), estimator)
+    steps: list[Any] = [] if kernel_names(data) else [lqoid.KernelEstimator()]
+    if arguments.mean_square:
+        if steps and arguments.integrate:  # integrated records would drift
+            data = steps.pop().fit(data).kernels_.drop_vars(["h2", "dh2"], errors="ignore")
+        steps.append(lqoid.QuadraticOutput(integrate=arguments.integrate))
+    if steps:
+        model = make_pipeline(*steps, estimator)
     model.fit(data)
     if arguments.output:
         estimator.rom_.save(arguments.output)
@@ -299,6 +306,16 @@ def _make_parser() -> argparse.ArgumentParser:
     fit.add_argument("-r", type=_order, metavar="N", help="the order; by default chosen for you")
     fit.add_argument("-o", "--output", metavar="model.nc", help="where to save the model")
     fit.add_argument("--report", metavar="report.png", help="where to save a one-page report")
+    fit.add_argument(
+        "--mean-square", action="store_true", help="model the mean square of the file's outputs"
+    )
+    fit.add_argument(
+        "--integrate",
+        type=int,
+        choices=(1, 2),
+        default=0,
+        help="first integrate them once or twice, as from acceleration to velocity or displacement",
+    )
     _add_reading_options(fit)
     fit.set_defaults(run=_fit)
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import linalg
+from scipy import linalg, sparse
 
 from lqoid.exchange import from_mat
-from lqoid.system import LQOSystem
+from lqoid.system import LQOSystem, SparseSystem
 
 __all__ = [
     "add_noise",
@@ -17,11 +17,12 @@ __all__ = [
     "make_advection_diffusion",
     "make_mass_spring_chain",
     "make_modal_structure",
+    "make_plate",
     "make_random_system",
 ]
 
 _Seed = int | np.random.Generator | np.random.RandomState | None
-_MEASURED = ("h1", "h2", "dh1", "dh2", "H1", "H2", "dH1", "dH2", "y")
+_MEASURED = ("h1", "h2", "dh1", "dh2", "H1", "H2", "dH1", "dH2", "h2_factor", "dh2_factor", "y")
 
 
 def make_mass_spring_chain(
@@ -157,6 +158,47 @@ def make_advection_diffusion(
     B = np.zeros((n, 2))
     B[0, 0], B[-1, 1] = exchange[0] + velocity * n, n
     return LQOSystem(A, B[:, :n_inputs], np.full(n, -1 / n), np.eye(n) / (2 * n), offset=0.5)
+
+
+def make_plate(n_points: int = 40, *, load: tuple[float, float] = (0.31, 0.23)) -> SparseSystem:
+    """Make a vibrating plate, with its mean-square displacement in m^2 as the output.
+
+    The plate is aluminium, 0.8 x 0.6 m and 1 mm thick, and simply supported. A force in N acts at
+    one point, and the damping is ``2 mass + 2e-5 stiffness``. The model is of finite differences.
+
+    Parameters
+    ----------
+    n_points : int, default=40
+        The inner grid points along each side. The system has their square as unknowns.
+    load : (float, float), default=(0.31, 0.23)
+        Where the force acts, in shares of the sides; the nearest grid point takes it.
+
+    Examples
+    --------
+    >>> make_plate(100)
+    SparseSystem(second order, 10,000 unknowns, 1 input, 1 output)
+    """
+    _check_counts(n_points=n_points)
+    if np.shape(load) != (2,) or not all(0 < share < 1 for share in load):
+        raise ValueError(f"load must be two numbers between 0 and 1, got {load!r}.")
+    n, thickness, density, modulus, poisson = int(n_points), 1e-3, 2700.0, 70e9, 0.3
+    dx, dy = 0.8 / (n + 1), 0.6 / (n + 1)
+    second = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n))
+    laplacian = sparse.kronsum(second / dy**2, second / dx**2, format="csc")
+    # With simple supports, the plate's operator is the square of the membrane's.
+    stiffness = modulus * thickness**3 / (12 * (1 - poisson**2)) * dx * dy * laplacian @ laplacian
+    mass = density * thickness * dx * dy * sparse.identity(n * n)
+    force = np.zeros((n, n))
+    force[tuple(np.clip(np.round(np.multiply(load, n + 1)).astype(int) - 1, 0, n - 1))] = 1
+    return SparseSystem.second_order(
+        mass,
+        2 * mass + 2e-5 * stiffness,
+        stiffness,
+        force.ravel(),
+        M=np.full(n * n, 1 / (n + 1) ** 2),
+        input_units="N",
+        output_units="m^2",
+    )
 
 
 def make_random_system(

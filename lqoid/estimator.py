@@ -12,13 +12,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
+from lqoid._factored_fit import FACTORED_KINDS, start_factored
 from lqoid._fitting import KINDS, Fitting, score_data, start_fitting
 from lqoid._pickles import as_plain, from_plain
 from lqoid._progress import showing_progress
 from lqoid._settings import check_count
 from lqoid._threads import one_blas_thread
 from lqoid._warnings import coded, warn
-from lqoid.data import predict_signal, wrap
+from lqoid.data import is_factored, predict_signal, wrap
 from lqoid.fit import BAD_SAMPLE, list_doubts
 
 __all__ = ["QuadBTEstimator"]
@@ -175,7 +176,9 @@ class QuadBTEstimator(BaseEstimator):
         """
         threads = nullcontext() if self.solver == "dense" else one_blas_thread()
         with showing_progress(self.verbose), threads:
-            fitting = start_fitting(wrap(data), self.get_params())
+            data = wrap(data)
+            start = start_factored if is_factored(data) else start_fitting
+            fitting = start(data, self.get_params())
             self._adopt(fitting, fitting.reducer.settings.r)
         return self
 
@@ -293,7 +296,8 @@ class QuadBTEstimator(BaseEstimator):
             state.update(weighting_="h2", bad_samples_=np.zeros(0, BAD_SAMPLE))
         elif state.get("_fitting") is not None:
             version, plain = state["_fitting"]
-            state["_fitting"] = from_plain(plain, KINDS) if version == _FITTING_FORMAT else None
+            kinds = (*KINDS, *FACTORED_KINDS)
+            state["_fitting"] = from_plain(plain, kinds) if version == _FITTING_FORMAT else None
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:

@@ -19,7 +19,7 @@ LAYERS = [
     {"fit", "io"},
     {"_settings"},
     {"preprocessing"},
-    {"estimator", "_fitting", "_record_fit"},
+    {"estimator", "_fitting", "_factored_fit", "_record_fit"},
     {"metrics", "plotting", "datasets", "exchange", "experiments", "_fitted"},
     {"__init__"},
     {"cli", "__main__"},

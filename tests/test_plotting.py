@@ -275,7 +275,11 @@ LINEAR, MODEL_PANELS = ["Linear kernel $h_1$"], ["Hankel singular values", "Pole
     [
         (MIMO, OMEGA, [*LINEAR, "Quadratic kernel $|h_2|$", "Residual"]),
         (LQOSystem(-2, 1, 3), np.r_[0, OMEGA], LINEAR),
-        (LQOSystem(-2, 1, M=5), np.r_[0, OMEGA], ["Quadratic kernel $|h_2|$", "Residual"]),
+        (
+            LQOSystem(-2, 1, M=5),
+            np.r_[0, OMEGA],
+            ["RMS curve under a sine of amplitude 1", "Quadratic kernel $|h_2|$", "Residual"],
+        ),
     ],
     ids=["mimo", "linear", "quadratic"],
 )

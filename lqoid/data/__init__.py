@@ -1,5 +1,7 @@
 """Datasets: the layer that knows xarray. Its public names are exported by `lqoid`."""
 
+from lqoid.data._adaptive import sample_adaptively
+from lqoid.data._compression import Compression
 from lqoid.data._constructors import (
     assemble,
     from_records,
@@ -7,12 +9,16 @@ from lqoid.data._constructors import (
     from_transfer_functions,
 )
 from lqoid.data._dataset import LQODataset, as_dataset, wrap
+from lqoid.data._factors import RECORDED_FACTOR, split_factors, weights_variable
 from lqoid.data._folds import with_nodes
 from lqoid.data._layout import (
     AXES,
     CHANNELS,
+    FACTORS,
     ORDERS,
+    WEIGHTS,
     has_records,
+    is_factored,
     kernel_names,
     read_layout,
     unit_size,
@@ -30,7 +36,7 @@ from lqoid.data._records import (
     match_channels,
     segments,
 )
-from lqoid.data._samples import read_samples, read_samples_for, read_table
+from lqoid.data._samples import read_labels, read_samples, read_samples_for, read_table
 from lqoid.data._sampling import sample_frequency, sample_time
 from lqoid.data._signals import is_dataset_list, is_signal, predict_signal, simulate_records
 from lqoid.data._storage import is_saved_dataset, join_last_axis, restore
@@ -40,9 +46,13 @@ __all__ = [
     "AXES",
     "CHANNEL",
     "CHANNELS",
+    "FACTORS",
     "HOLDS",
     "ORDERS",
+    "RECORDED_FACTOR",
     "WARMUP",
+    "WEIGHTS",
+    "Compression",
     "LQODataset",
     "as_cube",
     "as_dataset",
@@ -57,6 +67,7 @@ __all__ = [
     "from_transfer_functions",
     "has_records",
     "is_dataset_list",
+    "is_factored",
     "is_saved_dataset",
     "is_signal",
     "join_last_axis",
@@ -64,18 +75,22 @@ __all__ = [
     "kernel_names",
     "match_channels",
     "predict_signal",
+    "read_labels",
     "read_layout",
     "read_samples",
     "read_samples_for",
     "read_table",
     "restore",
+    "sample_adaptively",
     "sample_frequency",
     "sample_time",
     "seconds",
     "segments",
     "simulate_records",
+    "split_factors",
     "time_scale",
     "unit_size",
+    "weights_variable",
     "with_nodes",
     "wrap",
 ]

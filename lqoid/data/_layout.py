@@ -1,6 +1,6 @@
 """What a kernel dataset holds, and under which names: the checks that read no samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
@@ -12,6 +12,9 @@ from lqoid.samples import LOOKUP_RTOL, Domain, distinct, locate
 AXES = {"t": "time", "omega": "frequency", "freq": "frequency", "frequency": "frequency"}
 CHANNELS = {1: ("output", "input"), 2: ("output", "input1", "input2")}
 ORDERS = {"h1": 1, "dh1": 1, "h1_std": 1, "h2": 2, "dh2": 2, "h2_std": 2}
+# h2 may be given as ``z(a)' W z(b)``. These hold z, laid out as their linear namesakes are.
+FACTORS = {"h2_factor": "h1", "dh2_factor": "dh1", "h2_factor_std": "h1_std"}
+WEIGHTS = "h2_weights"
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,12 @@ def kernel_names(data: xr.Dataset) -> dict[str, str]:
             raise ValueError(f"The data hold both {found[0]!r} and its alias {found[1]!r}.")
         if found:
             names[name] = found[0]
-    return names
+    return names | {name: name for name in FACTORS if name in data.data_vars}
+
+
+def is_factored(data: xr.Dataset) -> bool:
+    """Tell whether the data hold `h2` as a factor and weights."""
+    return "h2_factor" in data.data_vars
 
 
 def has_records(data: xr.Dataset) -> bool:
@@ -58,6 +66,8 @@ def has_records(data: xr.Dataset) -> bool:
 def read_layout(data: xr.Dataset) -> Layout:
     """Check the structure of the kernel variables and describe it."""
     names = kernel_names(data)
+    if set(names) & set(FACTORS):
+        return _factored_layout(data, names)
     if "h1" not in names and "h2" not in names:
         raise ValueError(
             "The data hold neither kernels ('h1', 'h2') nor records ('u', 'y'); "
@@ -92,6 +102,42 @@ def read_layout(data: xr.Dataset) -> Layout:
         nodes = _implied_nodes(axes["t1"], axes["t2"], rtol)
     n_outputs, n_inputs = _count_channels(data, names)
     return Layout(domain, names, dims, axes, nodes, weights, n_outputs, n_inputs, rtol)
+
+
+def _factored_layout(data: xr.Dataset, names: dict[str, str]) -> Layout:
+    """Check the factor as the linear kernel that it is, and then its weights and any `h1`."""
+    if "h2" in names or not is_factored(data) or WEIGHTS not in data.data_vars:
+        raise ValueError(
+            f"A factored 'h2' needs 'h2_factor' and {WEIGHTS!r}, and no table; the data hold "
+            f"{list(data.data_vars)}."
+        )
+    factor, weights = data["h2_factor"], data[WEIGHTS]
+    if "factor" not in factor.dims or "output" in factor.dims:
+        raise ValueError(
+            f"'h2_factor' has dimensions {factor.dims}, expected a time or a frequency, 'factor' "
+            "and maybe 'input'."
+        )
+    is_square = weights.sizes.get("factor2", factor.sizes["factor"]) == factor.sizes["factor"]
+    is_named = {"factor"} <= set(weights.dims) <= {"output", "factor", "factor2"}
+    if not (is_named and is_square) or weights.dtype.kind not in "fiu":
+        raise ValueError(
+            f"{WEIGHTS!r} must hold real numbers along 'factor', and maybe along 'output' and an "
+            f"equally long 'factor2'; got {dict(weights.sizes)} and dtype {weights.dtype}."
+        )
+    own = {name: linear for name, linear in FACTORS.items() if name in names}
+    others = [*(names[name] for name in names if name not in own), WEIGHTS, "output"]
+    alone = data.drop_vars(others, errors="ignore").drop_dims("output", errors="ignore")
+    layout = read_layout(alone.rename({**own, "factor": "output"}))
+    layout = replace(layout, n_outputs=weights.sizes.get("output", 1))
+    if len(own) < len(names):
+        linear = read_layout(data.drop_vars(own))
+        shapes = [(x.dims["h1"], x.n_outputs, x.n_inputs) for x in (linear, layout)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                "'h1' and the factored 'h2' must share their axis and their numbers of outputs and "
+                f"inputs, got {shapes[0]} and {shapes[1]}."
+            )
+    return replace(layout, names=names, dims=dict.fromkeys(names, layout.dims["h1"]))
 
 
 def precision(dtype: np.dtype) -> float:

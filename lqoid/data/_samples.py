@@ -1,17 +1,22 @@
 """The edge of the package: a kernel dataset, checked once and freed of its names and units."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lqoid.data._layout import Layout, precision, read_layout
+from lqoid.data._factors import split_factors
+from lqoid.data._layout import Layout, is_factored, precision, read_layout
 from lqoid.samples import Kernel, KernelSamples, Stored, Table, distinct, spread
 from lqoid.system import LQOSystem
 
 
 def read_samples(data: xr.Dataset) -> KernelSamples:
     """Check the kernels of a dataset, values included."""
+    if is_factored(data):
+        responses, squares = split_factors(data)
+        return replace(read_samples(responses), labels=read_labels(data), squares=squares)
     data = _align_inputs(data)
     layout = read_layout(data)
     orders = [order for order in (1, 2) if f"h{order}" in layout.names]
@@ -25,7 +30,7 @@ def read_samples(data: xr.Dataset) -> KernelSamples:
                       if not key.endswith("std")),
         nodes=layout.nodes,
         weights=layout.weights,
-        labels=_read_labels(data),
+        labels=read_labels(data),
         is_fold=bool(data.attrs.get("lqoid_fold")),
     )  # fmt: skip
 
@@ -45,7 +50,8 @@ def read_samples_for(system: LQOSystem, data: xr.Dataset) -> KernelSamples:
                     )
                 data = data.sel({dim: list(labels)})
     samples = read_samples(data)
-    found, expected = (samples.n_outputs, samples.n_inputs), (system.n_outputs, system.n_inputs)
+    n_outputs = len(samples.squares.linear) if samples.squares else samples.n_outputs
+    found, expected = (n_outputs, samples.n_inputs), (system.n_outputs, system.n_inputs)
     if found != expected:
         raise ValueError(f"The data have {found} (outputs, inputs), but the model has {expected}.")
     return samples
@@ -136,7 +142,8 @@ def _align_inputs(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def _read_labels(data: xr.Dataset) -> dict[str, Any]:
+def read_labels(data: xr.Dataset) -> dict[str, Any]:
+    """Return the labels and units of the channels, as keywords for `LQOSystem`."""
     labels = {}
     for role, dims in (("output", ["output"]), ("input", ["input2", "input1", "input"])):
         for dim in dims:

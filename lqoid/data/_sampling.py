@@ -11,8 +11,9 @@ from lqoid._progress import progress, showing_progress
 from lqoid.data._constructors import assemble
 from lqoid.data._dataset import LQODataset, as_dataset
 from lqoid.data._layout import ORDERS
+from lqoid.data._solutions import solve_all
 from lqoid.samples import Domain, KernelEvaluator, as_table, distinct
-from lqoid.system import LQOSystem
+from lqoid.system import LQOSystem, SparseSystem
 
 Source = LQOSystem | Mapping[str, Callable[..., Any]]
 Axes = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -79,21 +80,23 @@ def sample_time(
 
 
 def sample_frequency(
-    system: Source,
+    system: Source | SparseSystem,
     omega: ArrayLike,
     derivatives: bool = False,
     *,
     nodes_q: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     weights_q: ArrayLike | None = None,
+    n_jobs: int | None = None,
     verbose: int = 0,
 ) -> LQODataset:
     """Sample the transfer functions at ``s = i * omega``.
 
     Parameters
     ----------
-    system : LQOSystem or dict of functions
-        As in `sample_time`, but the functions take the complex `s`, or `s1` and `s2`.
+    system : LQOSystem, SparseSystem or dict of functions
+        As in `sample_time`, but the functions take the complex `s`, or `s1` and `s2`. A
+        `SparseSystem` takes one factorisation for each frequency, and gives `h2` in factored form.
     omega : array of shape (n,)
         Frequencies in rad/s. `h2` is sampled at their sums and differences.
     derivatives : bool, default False
@@ -102,6 +105,8 @@ def sample_frequency(
         Nodes for the observability Gramian; `omega` then serves the other side alone.
     weights, weights_q : arrays of shape (n,) and (n_q,), optional
         Quadrature weights for the positive half line, to store with the nodes.
+    n_jobs : int, optional
+        For a `SparseSystem`, the solves to run at once through joblib; -1 for all its workers.
     verbose : int, default 0
         Show a progress bar.
 
@@ -121,11 +126,12 @@ def sample_frequency(
     positive = distinct(np.abs(p if q is None else np.concatenate([p, q])), 1e-13)
     signed = np.concatenate([-positive[positive > 0][::-1], positive])
     quadrature = _quadrature_coordinates(p, q, weights, weights_q)
+    quadrature = quadrature if len(quadrature) > 1 else {}
     with showing_progress(verbose):
-        axes = (positive, positive, signed)
-        return _sample(
-            system, "frequency", axes, derivatives, quadrature if len(quadrature) > 1 else {}
-        )
+        if isinstance(system, SparseSystem):
+            data = solve_all(system, positive, bool(derivatives), n_jobs).dataset()
+            return as_dataset(data.assign_coords(quadrature))
+        return _sample(system, "frequency", (positive, positive, signed), derivatives, quadrature)
 
 
 def _check_nodes(nodes: ArrayLike, name: str, domain: Domain) -> np.ndarray:
@@ -173,6 +179,8 @@ def _sample(
                 quadrature = {**quadrature, f"{role}_units": entry}
     elif isinstance(system, Mapping):
         arrays = _sample_functions(system, domain, axes, derivatives)
+    elif isinstance(system, SparseSystem):
+        raise TypeError("A SparseSystem is sampled by sample_frequency or sample_adaptively.")
     else:
         raise TypeError(
             "system must be an LQOSystem or a dict of kernel functions such as "

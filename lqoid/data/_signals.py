@@ -28,7 +28,7 @@ def is_signal(x: object) -> bool:
     Records count as signals until kernels are attached to them.
     """
     if isinstance(x, xr.Dataset):
-        return "u" in x and not {"h1", "h2", "H1", "H2"} & set(x.data_vars)
+        return "u" in x and not {"h1", "h2", "H1", "H2", "h2_factor"} & set(x.data_vars)
     if is_dataset_list(x):
         return all(is_signal(item) for item in x)  # type: ignore[attr-defined]
     return callable(x) or isinstance(x, list | tuple) or hasattr(x, "__array__")

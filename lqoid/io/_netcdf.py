@@ -61,7 +61,7 @@ def is_netcdf(path: Path) -> bool:
 def sampled_axes(data: xr.Dataset) -> list[str]:
     """Give the time and frequency coordinates of data in one of our layouts; else none."""
     own = {"time"} if "u" in data.data_vars else set()
-    if {"h1", "h2", "H1", "H2"} & data.data_vars.keys():
+    if {"h1", "h2", "H1", "H2", "h2_factor"} & data.data_vars.keys():
         own.update(_KERNEL_AXES)
     return [str(name) for name in data.indexes if name in own]
 

@@ -9,6 +9,7 @@ from lqoid.plotting._model import HankelSingularValuesDisplay, PolesDisplay
 from lqoid.plotting._prediction import PredictionDisplay
 from lqoid.plotting._quadratic_kernel import QuadraticKernelDisplay
 from lqoid.plotting._report import fit_report
+from lqoid.plotting._rms import RMSDisplay
 from lqoid.plotting._search import GridSearchDisplay
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "PolesDisplay",
     "PredictionDisplay",
     "QuadraticKernelDisplay",
+    "RMSDisplay",
     "fit_report",
 ]

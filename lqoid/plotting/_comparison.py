@@ -31,7 +31,9 @@ class Comparison:
                 "These data are records, without kernels. Give the whole pipeline, with its "
                 "KernelEstimator, or use PredictionDisplay."
             )
-        return cls(system, read_samples_for(system, data), units or kernel_unit(data))
+        return cls(
+            system, read_samples_for(system, data).multiplied_out(), units or kernel_unit(data)
+        )
 
     @property
     def scale(self) -> float:
@@ -50,6 +52,11 @@ class Comparison:
         with np.errstate(all="ignore"):
             evaluator = KernelEvaluator(self.system, self.samples.domain)
             return finite(evaluator.table(order, rows, columns))
+
+    def means(self, omega: np.ndarray) -> np.ndarray:
+        """Return the mean of the model's quadratic term under a sine at each input, (n, p, m)."""
+        with np.errstate(all="ignore"):
+            return finite(KernelEvaluator(self.system, "frequency").powers(omega) / 2)
 
     def names(self, role: str) -> list[str]:
         """Name the channels of the "input" or the "output"."""

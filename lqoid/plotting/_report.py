@@ -11,6 +11,7 @@ from lqoid.plotting._linear_kernel import LinearKernelDisplay, compare_h1
 from lqoid.plotting._model import HankelSingularValuesDisplay, PolesDisplay
 from lqoid.plotting._prediction import PredictionDisplay
 from lqoid.plotting._quadratic_kernel import QuadraticKernelDisplay, compare_h2
+from lqoid.plotting._rms import RMSDisplay, compare_rms, has_rms_curve
 
 _MOST_OUTPUTS = 3
 _WIDTH, _LINE_HEIGHT, _LINE_LENGTH = 10.0, 0.19, 115
@@ -20,8 +21,8 @@ def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
     """Draw a fit on one page.
 
     The page has the estimator's summary and its score on `data`; for records, the prediction of
-    the first three outputs; the kernels that the data hold, or that a pipeline estimates from
-    them; the Hankel singular values; and the poles.
+    the first three outputs; the RMS curve, where the output is a square; the kernels that the data
+    hold, or that a pipeline estimates from them; the Hankel singular values; and the poles.
 
     Parameters
     ----------
@@ -46,7 +47,10 @@ def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
     data = wrap(reaching_last_step(estimator, data))
     n_predictions = min(system.n_outputs, _MOST_OUTPUTS) if has_records(data) else 0
     pair = Comparison.of(system, data, units) if kernel_names(data) or not n_predictions else None
-    kernels: list[LinearKernelDisplay | QuadraticKernelDisplay] = []
+    kernels: list[LinearKernelDisplay | QuadraticKernelDisplay | RMSDisplay] = []
+    if pair and has_rms_curve(pair):
+        curve = compare_rms(pair, units=units if pair.samples.domain == "frequency" else None)
+        kernels += [curve] if curve.is_square else []
     if pair and pair.samples.kernel(1):
         kernels.append(compare_h1(pair))
     if pair and pair.samples.kernel(2):

@@ -2,7 +2,8 @@
 
 from lqoid.preprocessing._channels import ChannelSelector
 from lqoid.preprocessing._kernel_estimator import KernelEstimator
+from lqoid.preprocessing._quadratic_output import QuadraticOutput
 from lqoid.preprocessing._smoother import LowRankSmoother
 from lqoid.preprocessing._window import Window
 
-__all__ = ["ChannelSelector", "KernelEstimator", "LowRankSmoother", "Window"]
+__all__ = ["ChannelSelector", "KernelEstimator", "LowRankSmoother", "QuadraticOutput", "Window"]

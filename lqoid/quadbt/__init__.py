@@ -8,6 +8,13 @@ from lqoid.quadbt._decomposition import (
     decompose,
 )
 from lqoid.quadbt._gaps import fill_gaps
+from lqoid.quadbt._interpolant import (
+    Interpolant,
+    between_lines,
+    count_right_nodes,
+    interpolate_twice,
+    output_basis,
+)
 from lqoid.quadbt._modes import leading_states, schur_poles, split_poles
 from lqoid.quadbt._nodes import Quadrature, choose_quadrature
 from lqoid.quadbt._rules import check_rule, quadrature_nodes
@@ -19,12 +26,17 @@ __all__ = [
     "ROUND_OFF",
     "SOLVERS",
     "Decomposition",
+    "Interpolant",
     "Quadrature",
+    "between_lines",
     "check_rule",
     "choose_quadrature",
+    "count_right_nodes",
     "decompose",
     "fill_gaps",
+    "interpolate_twice",
     "leading_states",
+    "output_basis",
     "quadrature_nodes",
     "schur_poles",
     "split_poles",

@@ -131,13 +131,14 @@ def decompose(
 ) -> Decomposition:
     """Run steps 1 and 2 of Algorithm 1. A `feedthrough` of None is estimated.
 
-    Of a frequency response, H sees at most `most_outputs` combinations of the outputs.
+    Of a frequency response, H sees at most `most_outputs` combinations of the outputs. With
+    `samples.squares` it is the H of those squares, and the models are of the responses under them.
     """
     p, m = samples.n_outputs, samples.n_inputs
     parts = 2 if samples.domain == "frequency" else 1
     n_functions = p * (1 + (parts * len(quadrature.p) * m if samples.kernel(2) else 0))
-    is_tangential = n_directions is not None and n_directions < p * m
-    if is_tangential or parts == 1 or samples.kernel(2):
+    is_tangential = n_directions is not None and n_directions < p * m and not samples.squares
+    if is_tangential or parts == 1 or samples.kernel(2) or samples.squares:
         most_outputs = None
     width = m + min(p, most_outputs or p) * (parts - 1)
     require_memory(
@@ -150,6 +151,8 @@ def decompose(
         matrices = FrequencyMatrices(samples, quadrature, most_outputs)
     else:
         matrices = TimeMatrices(samples, quadrature)
+    if samples.squares is not None:
+        matrices = matrices.mixed(samples.squares.row_mixture(matrices.g))
     gain = 1.0
     if n_directions is not None and is_tangential:
         matrices = TangentialMatrices(matrices, samples, n_directions, rng)

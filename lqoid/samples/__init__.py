@@ -2,6 +2,7 @@
 
 from lqoid.samples._block import Block
 from lqoid.samples._evaluation import KernelEvaluator, as_table
+from lqoid.samples._factored_misfit import FactoredMisfit, whole_lines
 from lqoid.samples._grids import (
     LOOKUP_RTOL,
     distinct,
@@ -16,6 +17,7 @@ from lqoid.samples._grids import (
 from lqoid.samples._kernels import Domain, Kernel, KernelSamples
 from lqoid.samples._misfit import WORST_ERROR, Observations, relative_error
 from lqoid.samples._segments import Segment
+from lqoid.samples._squares import ProductTable, Squares
 from lqoid.samples._table import Stored, Table
 from lqoid.samples._weighting import (
     SAMPLED_SHARE,
@@ -32,11 +34,14 @@ __all__ = [
     "WORST_ERROR",
     "Block",
     "Domain",
+    "FactoredMisfit",
     "Kernel",
     "KernelEvaluator",
     "KernelSamples",
     "Observations",
+    "ProductTable",
     "Segment",
+    "Squares",
     "Stored",
     "Table",
     "Weighting",
@@ -52,4 +57,5 @@ __all__ = [
     "relative_error",
     "spread",
     "trapezoid_weights",
+    "whole_lines",
 ]

@@ -29,6 +29,11 @@ class KernelEvaluator:
         """Return the derivative in ``s`` of the state response at these frequencies."""
         return self._response.resolvent(1j * frequencies, derivative=True)
 
+    def powers(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return ``H2(s, -s)`` for each input alone, ``(len(frequencies), p, m)``."""
+        x = self.states(frequencies)
+        return np.stack([np.sum(x.conj() * (M @ x), axis=1).real for M in self.system.M], axis=1)
+
     def row_factor(self, order: int, rows: np.ndarray) -> np.ndarray:
         """Return what maps a state to the table's rows, ``(n1, p, m1, n)``."""
         if order == 1:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lqoid._warnings import warn
+from lqoid.samples._squares import LinearTable, ProductTable, Squares
 from lqoid.samples._table import Table
 
 Domain = Literal["time", "frequency"]
@@ -35,7 +36,8 @@ class KernelSamples:
     """All that an estimator may know of a system.
 
     `nodes`, `weights` and `rtol` are those of `Layout`; `precision` is the round-off of the
-    stored values, and `labels` are keywords for `LQOSystem`.
+    stored values, and `labels` are keywords for `LQOSystem`. With `squares`, the one kernel is
+    that of some linear responses, and the system's outputs are those squares of them.
     """
 
     domain: Domain
@@ -48,10 +50,21 @@ class KernelSamples:
     weights: dict[str, np.ndarray] = field(default_factory=dict)
     labels: dict[str, Any] = field(default_factory=dict)
     is_fold: bool = False
+    squares: Squares | None = None
 
     def kernel(self, order: int) -> Kernel | None:
         """Return `h1` or `h2`, if present."""
         return next((kernel for kernel in self.kernels if kernel.order == order), None)
+
+    def multiplied_out(self) -> "KernelSamples":
+        """Return the kernels of the squares, as tables that can be read but not fitted."""
+        if (squares := self.squares) is None:
+            return self
+        z = self.kernels[0]
+        kernels = [Kernel(1, z.rows, z.columns, LinearTable(z.values, squares))]
+        kernels = kernels if squares.linear.any() else []
+        kernels.append(Kernel(2, z.columns, z.columns, ProductTable(z.values, squares)))
+        return replace(self, kernels=tuple(kernels), n_outputs=len(squares.linear), squares=None)
 
     def without_zero_kernels(self) -> "KernelSamples":
         """Treat a kernel that is zero as absent; there must be another."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from lqoid.samples._block import Block
 from lqoid.samples._evaluation import KernelEvaluator
+from lqoid.samples._factored_misfit import FactoredMisfit, whole_lines
 from lqoid.samples._grids import spread
 from lqoid.samples._kernels import Domain, Kernel, KernelSamples
 from lqoid.samples._weighting import Weighting, axis_weights, emphasised
@@ -127,6 +128,11 @@ class Observations:
 
 def relative_error(samples: KernelSamples, system: LQOSystem, weighting: Weighting) -> float:
     """Return the norm of the residual over that of all the samples, read a block at a time."""
+    if samples.squares is not None:
+        z = samples.kernels[0]
+        lines = whole_lines(z.columns, z.values.at(z.rows, z.columns)[0, :, :, 0])
+        misfit = FactoredMisfit(samples.domain, weighting, *lines, samples.squares)
+        return float(np.fmin(misfit.error(system), WORST_ERROR))
     return _relative_error(_stream(samples, weighting), system, samples.domain)
 
 

@@ -1,0 +1,133 @@
+"""A fit to factored data: that of the linear responses behind them, squared."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lqoid._fitting import Fitting, score_data, start_fitting
+from lqoid._settings import check_settings
+from lqoid.data import WARMUP, has_records, read_labels, read_samples, seconds, split_factors
+from lqoid.fit import (
+    POOR,
+    Doubt,
+    Result,
+    Squaring,
+    feedthrough_rank,
+    prepare,
+    resampled,
+    squared,
+)
+from lqoid.samples import Squares
+
+# Interpolants further apart than this, relatively, leave the response between the lines in doubt.
+_UNSETTLED = 0.01
+# Squaring doubles a relative error, and the mean that R-squared takes off may double it again.
+_SQUARED_ERROR = 4
+
+
+@dataclass(frozen=True)
+class FactoredFitting(Fitting):
+    """The `linear` fitting of the responses z, and the `squares` that make y of them.
+
+    ``squared(model, squares, top)`` turns any model of z, such as ``linear.result(r).system``, into
+    one of y. `reducer` is the linear fitting's.
+
+    Attributes
+    ----------
+    n_lines, spread : where few exact lines were interpolated, their number, and the relative
+        distance between two interpolants; else 0.
+    feedthrough : the D of y, if it was given.
+    records : those of y, if z was fitted to records.
+    """
+
+    linear: Fitting
+    squares: Squares
+    n_lines: int
+    spread: float
+    feedthrough: np.ndarray | None
+    records: xr.Dataset | None
+
+    def for_order(self, r: int | None) -> "FactoredFitting":
+        linear = self.linear.for_order(r)
+        return replace(self, linear=linear, reducer=linear.reducer)
+
+    def result(self, r: int | None) -> Result:
+        if self.records is None:
+            result = Squaring(self.reducer, self.squares).result(r)
+            system = self._unscaled(result.system)
+        else:
+            result = self._of_records(self.records, r)
+            system = result.system
+        if self.feedthrough is not None:
+            system = system.replace(D=self.feedthrough)
+        findings = result.findings
+        if self.spread > _UNSETTLED:
+            message = (
+                f"The samples do not resolve the dynamics: models {self.spread:.0%} apart pass "
+                "through them all. Add frequencies, or let sample_adaptively choose them."
+            )
+            findings = (*findings, Doubt("unresolved", message))
+        return replace(result, system=system.replace(**self.labels), findings=findings)
+
+    def describe(self, result: Result) -> tuple[str, list[str]]:
+        source, lines = self.linear.describe(result)
+        if self.n_lines:
+            source = f"{self.n_lines} frequencies, interpolated to about {self.spread:.0e}"
+        return f"a sum of squares, through {source}", lines
+
+    def _of_records(self, records: xr.Dataset, r: int | None) -> Result:
+        """Square the model of z, with lags for its feedthrough unless it does better without."""
+        top = np.pi / np.diff(seconds(records["time"])).min()
+        linear = lagged = self.linear.result(r)
+        lags = feedthrough_rank(linear.system, self.squares)
+        options = [(linear, self.squares.of_system(linear.system))]
+        if lags and (r is None or r > lags):
+            if r is not None and linear.system.n_states + lags > r:
+                lagged = self.linear.result(r - lags)
+            options.append((lagged, squared(lagged.system, self.squares, top)))
+        scores = [score_data(y.replace(**self.labels), records, "h2", None) for _, y in options]
+        (result, system), residual = options[np.argmax(scores)], max(1 - max(scores), 0) ** 0.5
+        findings = result.findings
+        if lags and residual > POOR + _SQUARED_ERROR * result.residual:
+            message = (
+                f"Poor fit: the responses fit to {result.residual:.1%}, but their squares only to "
+                f"{residual:.1%}. Their feedthrough needs {lags} states of its own, and cannot "
+                "follow an input that jumps: raise r, or give KernelEstimator hold='linear'."
+            )
+            findings = (*findings, Doubt("poor-fit", message))
+        dynamics = self.squares.of_system(result.system)
+        if dynamics.is_stable:
+            result = replace(result, hankel_singular_values=dynamics.hankel_singular_values())
+        noise = min(residual, residual * result.noise_level / (result.residual or 1))
+        return replace(
+            result, system=system, residual=residual, noise_level=noise, findings=findings
+        )
+
+
+# The dataclasses that it adds to those of a `Fitting`.
+FACTORED_KINDS = (FactoredFitting, Squares)
+
+
+def start_factored(data: xr.Dataset, params: dict[str, Any]) -> FactoredFitting:
+    """Check factored data and the estimator's parameters, and fit the responses behind them."""
+    responses, squares = split_factors(data)
+    known = check_settings(params, len(squares.linear), responses.sizes["input"]).feedthrough
+    # A known D of y says nothing of that of z, unless it is False.
+    is_free = known is None or np.ndim(params["feedthrough"]) > 0 or known.any()
+    params = {**params, "feedthrough": "auto" if is_free else False}
+    labels, n_lines, spread = read_labels(data), 0, 0.0
+    if has_records(responses):
+        linear = start_fitting(responses, params)
+        records = data[[name for name in ("u", WARMUP, "y") if name in data]]
+        return FactoredFitting(linear.reducer, labels, linear, squares, 0, 0.0, known, records)
+    samples = read_samples(responses).without_zero_kernels()
+    settings = check_settings(params, samples.n_outputs, samples.n_inputs)
+    samples = samples.for_input_scale(settings.input_scale)
+    if settings.refine is None:
+        samples = replace(samples, squares=squares)
+    elif found := resampled(samples):
+        n_lines, (samples, spread) = len(samples.kernels[0].columns), found
+    linear = Fitting(prepare(samples, settings), samples.labels)
+    return FactoredFitting(linear.reducer, labels, linear, squares, n_lines, spread, known, None)

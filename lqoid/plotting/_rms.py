@@ -1,0 +1,199 @@
+"""The RMS curve: the root of the mean output under a sine, over frequency."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqoid.plotting._canvas import DATA_COLOR, add_legend, literal, one_panel
+from lqoid.plotting._comparison import Comparison
+from lqoid.plotting._scales import (
+    even_points,
+    frequency_unit,
+    is_logarithmic,
+    thin_grid,
+    unit_scale,
+)
+from lqoid.samples import ProductTable, trapezoid_weights
+
+_MOST_SAMPLES, _CURVE_POINTS = 1000, 1500
+# The diagonal of a table is read in squares of this side.
+_TILE = 50
+# An impulse response is transformed at this many frequencies, up to this many radians a step, where
+# the trapezoid rule is still good to a few percent.
+_TRANSFORMED, _RADIANS_A_STEP = 300, 0.75
+# Markers shrink once there are more than this many.
+_FEW_SAMPLES = 150
+
+
+class RMSDisplay:
+    """The RMS curve of the samples as dots, and that of the model as a line.
+
+    The curve is the square root of the mean output under a sine of amplitude 1. If that mean is
+    negative anywhere, the output is no square, and the mean itself is drawn.
+
+    Parameters
+    ----------
+    points : array of shape (n,)
+        Increasing frequencies, in `units`.
+    measured, modelled : arrays of shape (n,)
+        The mean outputs, before the root is taken. NaN marks a missing sample.
+    units : str
+    curve : (points, means), optional
+        The model on a finer grid.
+    name : str, optional
+        The name of the channel.
+    output_unit : str, optional
+        The unit of the mean.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+    figure_ : matplotlib Figure
+
+    Examples
+    --------
+    >>> import lqoid
+    >>> chain = lqoid.datasets.make_mass_spring_chain(2)
+    >>> data = lqoid.sample_frequency(chain, np.logspace(-1, 1, 20))
+    >>> display = RMSDisplay.from_estimator(lqoid.QuadBTEstimator().fit(data), data)
+    >>> bool(np.allclose(display.measured, display.modelled))
+    True
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        measured: ArrayLike,
+        modelled: ArrayLike,
+        *,
+        units: str,
+        curve: tuple[np.ndarray, np.ndarray] | None = None,
+        name: str | None = None,
+        output_unit: str | None = None,
+    ) -> None:
+        self.points, self.measured, self.modelled = (
+            np.asarray(x, dtype=float) for x in (points, measured, modelled)
+        )
+        self.units, self.curve, self.name, self.output_unit = units, curve, name, output_unit
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        data: Any,
+        *,
+        output: int | str = 0,
+        input: int | str = 0,
+        units: str | None = None,
+        ax: Any = None,
+    ) -> RMSDisplay:
+        """Plot a model's RMS curve beside up to 1,000 samples. The offset is left out of both.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, pipeline or search, or an LQOSystem
+        data : xarray.Dataset
+            A factored `h2`, or its table in frequency; or what a pipeline turns into these.
+            Impulse responses are shown by their Fourier transform.
+        output, input : label or position, default 0
+            The output, and the input that the sine drives.
+        units : str, optional
+            The unit of frequency, such as "Hz".
+        ax : matplotlib Axes, optional
+        """
+        return compare_rms(Comparison.of(estimator, data, None), output, input, units).plot(ax)
+
+    @property
+    def is_square(self) -> bool:
+        """Whether the model's mean is nowhere negative."""
+        return not ((self.curve or (None, self.modelled))[1] < 0).any()
+
+    def plot(self, ax: Any = None) -> RMSDisplay:
+        """Draw on `ax`, or on a new figure, and return the display."""
+        ax = one_panel(ax)
+        fine, curve = self.curve or (self.points, self.modelled)
+        measured, unit, quantity = self.measured, self.output_unit, "mean output"
+        if self.is_square:
+            measured, curve = (np.sqrt(np.where(x > 0, x, np.nan)) for x in (measured, curve))
+            ax.set_yscale("log")
+            if unit and unit.endswith("^2"):
+                unit, quantity = unit[:-2], "RMS"
+            else:
+                unit, quantity = unit and f"\u221a({unit})", "root of the mean output"
+        is_few = len(measured) <= _FEW_SAMPLES
+        dots = {"markersize": 4} if is_few else {"markersize": 2.5, "alpha": 0.45}
+        ax.plot(self.points, measured, "o", color=DATA_COLOR, label="data", **dots)
+        ax.plot(fine, curve, color="C0", linewidth=1.1, label="model")
+        if is_logarithmic(self.points):
+            ax.set_xscale("log", nonpositive="mask")
+        title = "RMS curve" if self.is_square else "Mean output"
+        ax.set(
+            title=f"{title} under a sine of amplitude 1" + (f": {self.name}" if self.name else ""),
+            xlabel=f"frequency [{self.units}]",
+            ylabel=f"{quantity} [{literal(unit)}]" if unit else quantity,
+        )
+        add_legend(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+def has_rms_curve(pair: Comparison) -> bool:
+    """Tell whether the samples show the mean output under a sine."""
+    kernel = pair.samples.kernel(2)
+    in_frequency = pair.samples.domain == "frequency"
+    return kernel is not None and (in_frequency or isinstance(kernel.values, ProductTable))
+
+
+def compare_rms(
+    pair: Comparison, output: Any = 0, input: Any = 0, units: str | None = None
+) -> RMSDisplay:
+    """Gather the numbers of the display."""
+    if not has_rms_curve(pair):
+        raise ValueError(
+            "An RMS curve needs 'h2' in frequency or in factored form. For linear responses, put "
+            "QuadraticOutput before the estimator, and give the whole pipeline."
+        )
+    (k,), (j,) = pair.select("output", output), pair.select("input", input)
+    points, measured = _measured_means(pair)
+    if pair.samples.domain == "frequency":
+        units = units or pair.units
+    units = units or frequency_unit(points[-1], hertz=True)
+    peaks = pair.system.poles.imag
+    fine = even_points(points, _CURVE_POINTS, is_logarithmic(points))
+    fine = np.unique(np.r_[points, fine, peaks[(peaks > points[0]) & (peaks < points[-1])]])
+    curve = pair.means(fine)[:, k, j]
+    outputs, inputs, scale = (
+        pair.names("output"),
+        pair.names("input"),
+        unit_scale("frequency", units),
+    )
+    return RMSDisplay(
+        points / scale,
+        measured[:, k, j],
+        curve[np.searchsorted(fine, points)],
+        units=units,
+        curve=(fine / scale, curve),
+        name=f"{inputs[j]} \u2192 {outputs[k]}" if len(outputs) * len(inputs) > 1 else None,
+        output_unit=pair.system.output_units[k] if pair.system.output_units else None,
+    )
+
+
+def _measured_means(pair: Comparison) -> tuple[np.ndarray, np.ndarray]:
+    """Return frequencies, and half of ``H2(s, -s)`` at them for each input alone, (n, p, m)."""
+    kernel = pair.kernel(2)
+    table = kernel.values
+    if pair.samples.domain == "time":
+        assert isinstance(table, ProductTable)
+        t = kernel.columns
+        points = np.linspace(0, _RADIANS_A_STEP / np.median(np.diff(t)), _TRANSFORMED + 1)[1:]
+        transform = np.exp(-1j * np.outer(points, t)) * trapezoid_weights(t)
+        return points, table.squares.powers(np.tensordot(transform, table.factor(t), 1)) / 2
+    points = thin_grid(kernel.rows, _MOST_SAMPLES)
+    if isinstance(table, ProductTable):
+        return points, table.squares.powers(table.factor(points)) / 2
+    tiles = np.split(points, range(_TILE, len(points), _TILE))
+    diagonal = [np.einsum("aapjj->apj", table.at(x, -x)).real for x in tiles]
+    return points, np.concatenate(diagonal) / 2
