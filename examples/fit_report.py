@@ -1,7 +1,7 @@
 """Draw the one-page report of a fit to synthetic, noisy transfer functions.
 
 Usage: python examples/fit_report.py [PICTURE]
-The README shows this picture: docs/images/fit-report.png.
+docs/plots.md shows this picture: docs/images/fit-report.png.
 """
 
 import sys

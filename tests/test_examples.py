@@ -151,3 +151,20 @@ def test_drives(run, tmp_path):
     errors = numbers_after("test RMSE", run("drives", "drives.csv"))
     assert len(errors) == 2
     assert max(errors) < 1e-3
+
+
+def test_plate(run, tmp_path, pyplot):
+    pytest.importorskip("skfem")
+    text = run("plate", 10, 60)
+    assert numbers_after("at other frequencies", text)[0] < 1e-3
+    assert is_picture(tmp_path / "plate.png")
+
+
+def test_mirror(run, tmp_path):
+    H = make_random_system(4, 3, 3).H1(8j * np.fft.rfftfreq(128))
+    for part, seed in (("train", 0), ("test", 1)):
+        U = np.exp(2j * np.pi * np.random.default_rng(seed).random((65, 3, 3)))
+        U[0] = U[60:] = 0
+        for name, lines in (("u", U), ("y", H @ U)):
+            np.save(tmp_path / f"{name}_300mV_{part}", np.fft.irfft(lines, axis=0)[..., None])
+    assert numbers_after("on the test records", run("mirror", tmp_path, 4)) == [0]
