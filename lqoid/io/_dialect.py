@@ -13,10 +13,14 @@ from lqoid.io._text import Block
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^\s"]+(?: [(\[][^\s\d()\[\]][^()\[\]]*[)\]])?)')
 
 
-def find_delimiter(head: str, tail: str) -> str:
+def declared_delimiter(head: str) -> str | None:
+    """Give the delimiter that a first line like "sep=;" declares to spreadsheets."""
+    declared = re.match(r'"?sep=(.)"?[,;]*\n', head, re.IGNORECASE)
+    return declared[1] if declared else None
+
+
+def find_delimiter(tail: str) -> str:
     """Tell what separates the cells; a space stands for any run of blanks."""
-    if declared := re.match(r'"?sep=(.)"?[,;]*\n', head, re.IGNORECASE):
-        return declared[1]
     # The end of a file is data, however long the preamble.
     lines = [line for line in tail.split("\n") if re.match(r"(?!\s*[#%!]).*\d", line)]
     lines = [line[:2000] for line in lines[len(lines) // 2 :][-11:]]

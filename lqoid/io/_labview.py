@@ -20,7 +20,7 @@ from lqoid.io._waveforms import Waveforms
 
 # A line that starts with a tag, and the bare separator that may stand above it.
 _TAGGED = re.compile(r"\n([\t,]?\n)*((?!NaN|Inf)[A-Za-z*].*)")
-_X, _COMMENT = "X_Value", "Comment"
+_X = "X_Value"
 # What must be the same in all segments of one table.
 _FIXED_TAGS = (_X, "Y_Unit_Label", "X_Dimension", "X_Unit_Label")
 
@@ -48,7 +48,10 @@ def read_labview(text: Text, decimal: str | None) -> Waveforms:
     segments = _find_segments(text, separator)
     first = segments[0]
     names = first.tags[_X]
-    width = len(names) - (names[-1] == _COMMENT)
+    # A column of comments may follow the channels.
+    declared_count = first.get("Channels", 1)
+    count = int(declared_count) if declared_count.isdecimal() else len(names)
+    width = min(len(names), names.count(_X) + count)
     channels = [index for index in range(width) if names[index] != _X]
     units = [first.get("Y_Unit_Label", n) if n in channels else "" for n in range(len(names))]
     spans = [span for segment in segments for span in segment.spans]

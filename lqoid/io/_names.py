@@ -24,6 +24,7 @@ FREQUENCY = f"{ANGULAR}|f|freq|freqs|frequency|frequencies|freq ?domain|frequenz
 
 _KERNEL = r"(?:h|hf|g|frf|tf)(?: ?(?:chan|channel|ch) ?\d+)?|(?:impulse |frequency )?response|value"
 _BRACKETS = re.compile(r"(.*?)\s*[(\[{]([^()\[\]{}]*)[)\]}]")
+_FULL_WIDTH = {ord(bracket) + 0xFEE0: bracket for bracket in "()[]{}"}
 _SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,_ ]\s*)(rad[/_ ]?(?:per[_ ])?s(?:ec)?|[^\s/,_]+)")
 _GLUED = re.compile(r"(?i)(time|freq|frequency|mag|gain|phase)([mun]s|[kmg]?hz|db|deg|rad)")
 _ARGUMENTS = re.compile(r"(?:(?:[ij] ?\*? ?)?(?:t|k|w|f|ω|omega) ?[12]?[, ]*)+")
@@ -81,7 +82,7 @@ def scale_of(unit: str, quantity: str) -> float | None:
 
 def split_unit(header: str) -> tuple[str, str | None]:
     """Split "time [ms]", "time/ms" or "time_ms" into the name and the unit."""
-    header = " ".join(header.split())
+    header = " ".join(header.translate(_FULL_WIDTH).split())
     if (bracketed := _BRACKETS.fullmatch(header)) and bracketed[1]:
         name, inner = bracketed[1], bracketed[2].strip()
         if _ARGUMENTS.fullmatch(inner.lower()):  # u(t), H(jw)

@@ -13,7 +13,7 @@ from lqoid._warnings import warn
 from lqoid.io._body import Body
 from lqoid.io._cells import Cells, Row, choose_mark, parse_numbers
 from lqoid.io._columns import Column, Columns, label
-from lqoid.io._dialect import find_delimiter, split_rows, whole_rows
+from lqoid.io._dialect import declared_delimiter, find_delimiter, split_rows, whole_rows
 from lqoid.io._layout import Layout, find_layout
 from lqoid.io._text import Text
 
@@ -83,11 +83,12 @@ class TableColumn(Column):
 
 def text_columns(text: Text, hints: Hints) -> Columns:
     """Cut a text into columns."""
-    lines = range(hints.skip_rows + 1, text.tail.lines.stop)
+    head = next(text.blocks(), text.tail)
+    declared = None if hints.skip_rows else declared_delimiter(head.text)
+    lines = range(hints.skip_rows + 1 + bool(declared), text.tail.lines.stop)
     tail_start = max(lines.start, text.tail.lines.start)
     tail = "\n".join(text.tail.text.split("\n")[tail_start - text.tail.lines.start :])
-    head = next(text.blocks([lines]), text.tail)
-    delimiter = hints.delimiter or find_delimiter(head.text, tail)
+    delimiter = hints.delimiter or declared or find_delimiter(tail)
 
     def read(first_line: int) -> Iterator[Row]:
         for block in whole_rows(text.blocks([range(first_line, lines.stop)]), delimiter):

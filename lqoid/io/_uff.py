@@ -73,8 +73,8 @@ def _check_whole(path: Path, types: list[int]) -> None:
     with path.open("rb") as stream:
         stream.seek(max(0, path.stat().st_size - 4096))
         ending = stream.read().rstrip(b" \r\n\0\x1a")
-    if not ending.endswith(b"    -1") or 0 in types:
-        raise ValueError("a dataset is not enclosed by two lines of '    -1'")
+    if not ending.endswith(b"    -1") or min(types, default=0) <= 0:
+        raise ValueError("a dataset is not enclosed by two lines of just '    -1'")
 
 
 def _is_complex(function: Function) -> bool:

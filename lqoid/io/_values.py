@@ -75,7 +75,11 @@ def _holds_impedance(groups: Groups) -> bool:
     """Recognise the export of an impedance analyser, which also lists what follows from Z."""
     if "z" not in groups or not _is_complex(groups["z"]):
         return False
-    # Else z may be one direction among others.
+    # The polar parts of Z, or the amplitude of the excitation, may stand bare. A gain is no such.
+    bare = groups.get("", [])
+    if any(p == "real" or "gain" in c.words or "db" in c.header.lower() for p, c in bare):
+        return False
+    # Without the marks of an impedance, z may be one direction among others.
     marked = any("'" in c.header or is_in_ohms(c.header, c.unit) for _, c in groups["z"])
     return marked or not any(_is_complex(groups[s]) for s in groups.keys() - {"z", ""})
 

@@ -36,6 +36,7 @@ def read(tmp_path):
         ("f,Re(Y)/S,Im(Y)/S,Re(Z)/Ohm,-Im(Z)/Ohm", "{},1,2,{},{}", (RE, -IM)),
         ("0,1\n\"  Freq (Hz)   Ampl   Z'(a)   Z''(b)\"", "{},0.01,{},{}", (RE, IM)),
         ("\tPt\tTime\tFreq\tZreal\tZimag\n\t#\ts\tHz\tohm\tohm", "\t0\t1\t{}\t{}\t{}", (RE, IM)),
+        ("f\uff08Hz\uff09,gain\uff08dB\uff09,deg,z_re,z_im", "{},{},{},1,2", (DB, DEG)),
         ("Freq.\tV(n1)", "{:.15e}\t{:.15e},{:.15e}", (RE, IM)),
         ("Freq.\tV(n1)", "{}\t({}dB,{}°)", (DB, DEG)),
         ("% Date:   May 6 2024\n% freq (Hz)     Tip speed, x (m/s)", "{}  {}{:+}i", (RE, IM)),
@@ -75,7 +76,7 @@ def test_a_signal_is_negated_unless_asked_for_with_its_sign(read):
         assert (records.output, records.y[0]) == (label, first)
 
 
-@pytest.mark.parametrize("head", ["", "t,,a,b,c"])
+@pytest.mark.parametrize("head", ["", "t,,a,b,c", "sep=,"])
 def test_an_empty_column_has_a_number(read, head):
     assert read(head, "{},,1,2,3", F, time=0, u=2, y=3).y[0] == 2
     with pytest.raises(ValueError, match="'1' has no values"):

@@ -181,6 +181,7 @@ def test_labview(labview, x):
     special = "***Start_Special***\nPacket\n1\t2\t3\n***End_Special***\n"
     for records in (
         labview(whole),
+        labview(whole.replace("Comment", "Kommentar")),
         labview(whole, edit=lambda text: text.replace(".", ",")),
         labview(whole, edit=lambda text: text.replace("\t", ",").replace("Tab", "Comma")),
         labview(whole.replace(f"{Y[3]}\n", f"{Y[3]}\ta remark\n{special}")),
