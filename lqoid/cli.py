@@ -252,6 +252,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "h2": (_names_or_pairs, "COLUMNS", "the quadratic kernel, likewise"),
     "frequency": (_names, "COLUMNS", "the frequency; two columns for h2"),
     "units": (_names_or_pairs, "UNITS", "of the time or frequency; or like time=ms,phase=deg"),
+    "grid": (str, "first|last", "the end of a kernel's array at which its grid lies"),
     "sheet": (str, "NAME", "the sheet of a workbook"),
     "encoding": (str, "NAME", "the code page of a text file, such as cp1251"),
     "delimiter": (_delimiter, "CHARACTER", "what separates cells; also tab or space"),
@@ -323,7 +324,7 @@ def _make_parser() -> argparse.ArgumentParser:
     predict.add_argument("model", metavar="MODEL", help="a model saved by lqoid fit")
     predict.add_argument("input", metavar="INPUT", help="a file with the time and the inputs")
     predict.add_argument("-o", "--output", metavar="out.csv", help="by default standard output")
-    _add_reading_options(predict, omitted=("y", "h1", "h2", "frequency", "chunks"))
+    _add_reading_options(predict, omitted=("y", "h1", "h2", "frequency", "grid", "chunks"))
     predict.set_defaults(run=_predict)
 
     demo = commands.add_parser("demo", help="fit a synthetic example and print its error")

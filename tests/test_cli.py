@@ -44,6 +44,15 @@ def save_lag(**names):
     return (1 - np.exp(-T)) + 2 * (1 - np.exp(-T)) ** 2
 
 
+def test_an_ambiguous_array_names_its_option(run):
+    omega = np.logspace(-1, 1, 8)
+    np.savez("h.npz", omega=omega, h1=np.outer(np.arange(1, 9), 1 / (1j * omega + 1)))
+    status, _, errors = run("fit h.npz")
+    assert status == 1 and "--grid 'last'" in errors[0]
+    assert run("fit h.npz --grid last -o model.nc")[0] == 0
+    np.testing.assert_allclose(load_model("model.nc").A, [[-1]])
+
+
 def test_fit_kernels_with_options(run):
     write_transfer_function("h.csv", "x,a,b")
     options = "--frequency x --units rad/s --h1 real=a,imag=b"

@@ -19,7 +19,7 @@ from lqoid.io._text import Text
 from lqoid.io._waveforms import Waveforms
 
 # A line that starts with a tag, and the bare separator that may stand above it.
-_TAGGED = re.compile(r"\n([\t,]?\n)*((?!NaN|Inf)[A-Za-z*].*)")
+_TAGGED = re.compile(r"\n([\t,;]?\n)*((?!NaN|Inf)[A-Za-z*].*)")
 _X = "X_Value"
 # What must be the same in all segments of one table.
 _FIXED_TAGS = (_X, "Y_Unit_Label", "X_Dimension", "X_Unit_Label")
@@ -43,8 +43,10 @@ class _Segment:
 def read_labview(text: Text, decimal: str | None) -> Waveforms:
     """Give the channels with their times. Segments that do not join up become records."""
     head = next(text.blocks()).text
-    separator = "," if re.search(r"(?m)^Separator,|\ALabVIEW Measurement,", head) else "\t"
-    declared = re.search(r"(?m)^Decimal_Separator[\t,]([.,])", head)
+    # A spreadsheet that saves the file again changes the separator, but not the word for it.
+    used = re.search(r"(?m)^(?:Separator|LabVIEW Measurement)([,;])", head)
+    separator = used[1] if used else "\t"
+    declared = re.search(r"(?m)^Decimal_Separator[\t,;]([.,])", head)
     segments = _find_segments(text, separator)
     first = segments[0]
     names = first.tags[_X]

@@ -83,4 +83,4 @@ def _same(first: Column, second: Column) -> bool:
 def _describe(axis: Column) -> str:
     values = axis.real()
     span = f"{np.nanmin(values):.9g} to {np.nanmax(values):.9g}"
-    return f"{np.count_nonzero(~np.isnan(values)):,} samples from {span} {axis.unit}"
+    return f"{np.count_nonzero(~np.isnan(values)):,} samples from {span} {axis.unit or ''}".rstrip()

@@ -184,6 +184,7 @@ def test_labview(labview, x):
         labview(whole.replace("Comment", "Kommentar")),
         labview(whole, edit=lambda text: text.replace(".", ",")),
         labview(whole, edit=lambda text: text.replace("\t", ",").replace("Tab", "Comma")),
+        labview(whole, edit=lambda text: text.replace("\t", ";").replace(".", ",")),
         labview(whole.replace(f"{Y[3]}\n", f"{Y[3]}\ta remark\n{special}")),
         labview(first, segment(range(5, 12), x, start=0.1)),
         labview(first, special, segment(range(5, 12), x, clock="10:00:00.1001")),
