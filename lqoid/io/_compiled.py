@@ -24,6 +24,10 @@ _SWAP_MARKS = bytes.maketrans(b",.", b".,")
 _NOT_BETWEEN_BLANKS = '"([\v\f\x1c\x1d\x1e\x1f'
 # Cells that are cut out together all take the room of the longest.
 _LONGEST_CUT = 80
+# From this release of pandas, the parser always gets the last digit right.
+_EXACT_VERSION = (3, 1)
+# Floats hold every integer of this many digits, and the powers of ten up to this one.
+_EXACT_DIGITS, _EXACT_POWER = 15, 22
 
 
 def read_numbers(
@@ -50,15 +54,8 @@ def read_numbers(
         raw, separator = raw.translate(_SWAP_MARKS), separator.translate(_SWAP_MARKS)
     # Of a column of words or dates, one byte is kept, which costs next to nothing.
     texts = {n: "S1" for n, cell in enumerate(first) if plain_numbers([cell], mark) is None}
-    parse = functools.partial(_parse, separator=separator, na_values=GAPS, dtype=texts)
-    # The parser refuses a long row, but fills a short one with gaps. So where the last cell has
-    # gaps of its own, one more cell at the end of each line shows that none is short.
-    frame = None if first[-1] in GAPS or width - 1 in texts else parse(raw)
-    if frame is None or frame.iloc[:, -1].hasnans:
-        frame = parse(raw.replace(b"\n", separator + b"0\n"))
-        if frame is None or frame.pop(frame.columns[-1]).hasnans:
-            return None
-    if frame.shape != (len(lines), width):
+    frame = _parse_full_rows(raw, separator, (len(lines), width), texts)
+    if frame is None or frame.shape != (len(lines), width):
         return None
     columns = [
         column.to_numpy(float) if column.dtype.kind in "fiu" else None
@@ -117,11 +114,45 @@ def _may_hold_comment(raw: bytes) -> bool:
     return bool(re.search(rf'\n(?=[\s"#%!`/])[\s"]*?{COMMENT.pattern}', "\n" + raw.decode()))
 
 
+def _parse_full_rows(
+    raw: bytes, separator: bytes, shape: tuple[int, int], texts: dict[int, str]
+) -> Any:
+    """Parse rows if none is short. The parser refuses a long row, but fills a short one."""
+    parse = functools.partial(_parse_exactly, separator=separator, na_values=GAPS, dtype=texts)
+    if separator != b" " and b'"' not in raw:
+        count = np.count_nonzero(np.frombuffer(raw, np.uint8) == ord(separator))
+        return parse(raw) if count == shape[0] * (shape[1] - 1) else None
+    frame = None if shape[1] - 1 in texts else parse(raw)
+    if frame is None or frame.iloc[:, -1].hasnans:
+        # Where the last cell has gaps of its own, one more cell in each line shows the short rows.
+        frame = parse(raw.replace(b"\n", separator + b"0\n"))
+        if frame is None or frame.pop(frame.columns[-1]).hasnans:
+            return None
+    return frame
+
+
+def _parse_exactly(raw: bytes, **options: Any) -> Any:
+    """Parse each number to its nearest float, which older parsers do in general only slowly."""
+    version = require("pandas", "io", "Reading text").__version__
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) >= _EXACT_VERSION:
+        return _parse(raw, **options)
+    # The quick way makes an integer of the digits and scales it once by a power of ten. That is
+    # exact if floats hold both.
+    characters = np.frombuffer(b"\n" + raw, np.uint8)
+    others = np.flatnonzero((characters < ord(".")) | (characters > ord("9")))
+    if (digits := np.diff(others).max() - 1) <= _EXACT_DIGITS:
+        frame = _parse(raw, **options)
+        if frame is None or not (b"e" in raw or b"E" in raw):
+            return frame
+        sizes = np.abs(frame.select_dtypes("float").to_numpy())
+        small = (sizes > 0) & (sizes < 10.0 ** (digits - _EXACT_POWER))
+        if not (small | (sizes > 10.0**_EXACT_POWER)).any():
+            return frame
+    return _parse(raw, float_precision="round_trip", **options)
+
+
 def _parse(raw: bytes, separator: bytes, **options: Any) -> Any:
     pandas = require("pandas", "io", "Reading text")
-    # Before 3.1, the last digit is right only on request.
-    if tuple(map(int, re.findall(r"\d+", pandas.__version__)[:2])) < (3, 1):
-        options["float_precision"] = "round_trip"
     try:
         return pandas.read_csv(
             io.BytesIO(raw),

@@ -144,10 +144,18 @@ class Text:
 
 
 def _block(text: str, first_line: int) -> Block:
+    # On bytes, counting and deleting are several times as fast as on a str.
+    raw = text.encode()
+    characters = np.frombuffer(raw, np.uint8)
+    is_feed = characters == ord("\n")
+    count = np.count_nonzero(is_feed)
     if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    # Several times as fast as str.count.
-    count = np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n"))
+        is_return = characters == ord("\r")
+        pairs = np.count_nonzero(is_return[:-1] & is_feed[1:])
+        if alone := np.count_nonzero(is_return) - pairs:
+            text, count = text.replace("\r\n", "\n").replace("\r", "\n"), count + alone
+        else:
+            text = raw.replace(b"\r", b"").decode()
     return Block(text, range(first_line, first_line + int(count)))
 
 

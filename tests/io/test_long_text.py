@@ -68,6 +68,14 @@ def test_a_table_comes_back_from_any_dialect(
     np.testing.assert_array_equal(np.c_[records.u, records.y], np.array(rows, float))
 
 
+@pytest.mark.parametrize("form", [".6f", ".12f", ".5e", ".13e", ".17g"])
+@pytest.mark.parametrize("size", [1e-320, 1e-19, 1e-9, 1, 1e21, 1e30])
+def test_each_number_is_the_nearest_float(path, form, size):
+    cells = [format(x, form) for x in size * np.random.default_rng(0).uniform(1, 9, 300)]
+    path.write_text("u,y\n" + "".join(f"{cell},1\n" for cell in cells))
+    np.testing.assert_array_equal(read_data(path, dt=1).u, list(map(float, cells)))
+
+
 ODD_CELLS = [
     "", " ", "x", "True", "1,5", "1.5", "1e", "1d2", "0x1", "1_0", "inf", "#N/A", "#", "1 2", '"',
     '"1"', '"1;2"', "1;", "1\t", "\n", "9" * 25, "1e999", "\u22121", "1+2j", "NULL", "(1)", "\f",
@@ -101,6 +109,7 @@ def test_both_parsers_agree_on_spoiled_tables(path, changes, delimiter, comma, f
     [
         ("37.5,1", "line 302 has 2 cell"),
         ("37.5,1,2,3", "line 302 has 4 cell"),
+        ("37.5,1\n37.6,1,2,", "line 302 has 2 cell"),
         ("37.5,1,2,nan", "line 302 has 4 cell"),
         ("37.5,one,2", "line 302, column 'u', holds 'one'"),
         ("37.5,1,-inf", "line 302, column 'y', is infinite"),
