@@ -1,121 +1,202 @@
-"""Fits to input/output records at default settings, beside published figures.
+"""Fits to input/output records at default settings, beside N4SID and published figures.
 
-The measured sets are looked for in the folder named by LQOID_DATA; both are to be had from
-nonlinearbenchmark.org. Published figures: Champneys et al. 2024, arXiv:2405.10779.
+N4SID is SIPPY's, on standardised signals: pip install ".[benchmarks]". Each side runs once, in
+this process, and times are CPU seconds. The error is the RMS error of the simulated test output
+over its standard deviation, averaged over the outputs, unless a line says RMSE.
 
-Usage: python benchmarks/records.py
+Usage: python benchmarks/records.py [CASE ...]
 """
 
-import os
+import resource
 import time
-import tracemalloc
-from pathlib import Path
 
 import numpy as np
-from scipy import optimize, signal
+from _common import outside_file, run_cases
+from scipy import io, optimize, signal
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from threadpoolctl import threadpool_limits
 
 import lqoid
 from lqoid.datasets import make_random_system
 
-PUBLISHED = ("linear state space", "polynomial NARX", "GP-NARX", "best listed")
+
+def pipeline(r=None):
+    return make_pipeline(lqoid.KernelEstimator(), lqoid.QuadBTEstimator(r=r))
 
 
-def fit(records, r):
-    """Return the fitted pipeline, and the CPU seconds that the fit took."""
+def fit(records, r=None):
+    """Return the fitted pipeline, and a line on it."""
     start = time.process_time()
-    model = make_pipeline(lqoid.KernelEstimator(), lqoid.QuadBTEstimator(r=r)).fit(records)
-    return model, time.process_time() - start
+    model = pipeline(r).fit(records)
+    codes = " ".join(message.rpartition(" ")[2] for message in model[-1].warnings_)
+    kind = "quadratic" if model[-1].rom_.M.any() else "linear"
+    return model, f"{model[-1].r_} states, {kind}, {time.process_time() - start:.1f} s {codes}"
 
 
 def rms(values):
     return float(np.sqrt(np.mean(np.asarray(values) ** 2)))
 
 
-def report(name, error, seconds, target, published):
-    print(f"{name}: test RMSE {error:.3g} (target {target}), fitted in {seconds:.1f} s")
-    print("  published:", ", ".join(map("{} {}".format, PUBLISHED, published)))
+def error(predicted, y):
+    y = y.reshape(len(y), -1)
+    return np.mean(np.sqrt(np.mean((predicted.reshape(y.shape) - y) ** 2, axis=0)) / y.std(axis=0))
 
 
-def drives(path):
-    cases = [
-        ("u11", "z11", 0.096, (0.224, 0.100, 0.102, 0.096)),
-        ("u12", "z12", 0.105, (0.384, 0.141, 0.090, 0.074)),
-    ]
-    for u, y, target, published in cases:
-        records = lqoid.read_data(path, u=u, y=y, fs=50)
-        model, seconds = fit(records.isel(time=slice(400)), r=4)
-        error = rms((model.predict(records) - records["y"])[410:])
-        report(f"Coupled drives {u}, r = 4", error, seconds, target, published)
-    print("  Those restart the model at sample 400. Ours runs from sample 0, which is easier.")
+def n4sid(u, y, r, horizon):
+    """Return the function that simulates N4SID's model, and a line on it."""
+    from sippy_unipi import system_identification
+
+    start = time.process_time()
+    # On more threads its CPU time would only be higher.
+    with threadpool_limits(1):
+        found = system_identification(
+            ((y - y.mean(0)) / y.std(0)).T,
+            ((u - u.mean(0)) / u.std(0)).T,
+            "N4SID",
+            SS_f=horizon,
+            SS_fixed_order=r,
+            SS_D_required=True,
+        )
+    line = f"{r} states, {time.process_time() - start:.1f} s"
+
+    def simulate(new):
+        system = (found.A, found.B, found.C, found.D, 1)
+        return signal.dlsim(system, (new - u.mean(0)) / u.std(0))[1] * y.std(0) + y.mean(0)
+
+    return simulate, line
 
 
-def wiener_hammerstein(path):
+def compare(records, u, y, dt, test_error, orders, peer):
+    simulate, line = n4sid(u, y, *peer)
+    print(f"  N4SID, horizon {peer[1]}: error {test_error(simulate):.2%}, {line}")
+    for r in orders:
+        model, line = fit(records, r)
+        found = test_error(lambda new: model[-1].predict(new, dt * np.arange(len(new))))  # noqa: B023
+        print(f"  r = {r}: error {found:.2%}, {line}", flush=True)
+
+
+def mirror():
+    """Published: 5.63% for a linear model of order 28, and 4.19% for a neural one."""
+    u, y = (np.load(outside_file(f"mirror/{x}_300mV_train.npy")).mean(axis=3) for x in "uy")
+    new, measured = (np.load(outside_file(f"mirror/{x}_300mV_test.npy")) for x in "uy")
+    new, measured = (np.moveaxis(x.reshape(8192, 3, -1), 2, 0) for x in (new, measured))
+
+    def test_error(simulate):
+        predicted = [simulate(np.vstack([period[-1000:], period]))[1000:] for period in new]
+        return error(np.vstack(predicted), np.vstack(measured))
+
+    u, y = (np.moveaxis(x, 2, 0).astype(float) for x in (u, y))
+    records = [lqoid.from_records(*pair, dt=1 / 6400) for pair in zip(u, y, strict=True)]
+    compare(records, np.vstack(u), np.vstack(y), 1 / 6400, test_error, (28, None), (28, 40))
+
+
+def on_last_rows(name, m, split, dt, orders, peer):
+    u, y = np.hsplit(io.loadmat(outside_file(f"{name}.mat"))[name], [m])
+    records = lqoid.from_records(u[:split], y[:split], dt=dt)
+
+    def test_error(simulate):
+        return error(simulate(u)[split:], y[split:])
+
+    compare(records, u[:split], y[:split], dt, test_error, orders, peer)
+
+
+def frame():
+    on_last_rows("flexible_structure_dat", 2, 6000, 1 / 1024, (20, None), (20, 20))
+
+
+def evaporator():
+    on_last_rows("evaporator_dat", 3, 4000, 1.0, (None,), (6, 20))
+
+
+def amplifier():
+    def load(part):
+        u, z = (
+            np.loadtxt(outside_file(f"amplifier/{part}_{x}.csv"), delimiter=",", skiprows=1)
+            for x in ("input", "output")
+        )
+        return lqoid.from_records(u, np.sum(z**2, axis=1), dt=1 / 800e6)
+
+    (model, line), test = fit(load("train")), load("test")
+    print(f"  error {error(model.predict(test).values[50:], test['y'].values[50:]):.2%}, {line}")
+
+
+def restarted(system, records, n_given):
+    """Simulate from the state that the first outputs suggest, sought from the steady state."""
+    u, y, t = (records[name].values for name in ("u", "y", "time"))
+    steady = -np.linalg.solve(system.A, system.B[:, 0] * u[:n_given].mean())
+    spread = np.linalg.cholesky(system.controllability_gramian() * u.var() * (t[1] - t[0]))
+
+    def misfit(shift):
+        head = system.simulate(u[:n_given], t[:n_given], x0=steady + spread @ shift)
+        return np.r_[(head - y[:n_given]) / 0.1, shift / 2]
+
+    shift = optimize.least_squares(misfit, np.zeros(system.n_states)).x
+    return system.simulate(u, t, x0=steady + spread @ shift)
+
+
+def drives():
+    for u, y in (("u11", "z11"), ("u12", "z12")):
+        records = lqoid.read_data(outside_file("DATAUNIF.csv"), u=u, y=y, fs=50)
+        train, test = records.isel(time=slice(400)), records.isel(time=slice(400, None))
+        model, line = fit(train, 4)
+        found = rms((model.predict(records) - records["y"])[410:])
+        print(f"  {u}, r = 4, simulated from sample 0: RMSE {found:.4f}, {line}")
+        search = GridSearchCV(pipeline(), {"quadbtestimator__r": range(2, 7)}).fit(train)
+        system = search.best_estimator_[-1].rom_
+        found = rms((restarted(system, test, 10) - test["y"].values)[10:])
+        print(f"  {u}, r = {system.n_states} by search, restarted at 400: RMSE {found:.4f}")
+
+
+def wiener_hammerstein():
+    path = outside_file("WienerHammerBenchmark.csv")
     records = lqoid.read_data(path, u="uBenchMark", y="yBenchMark", fs=51200)
-    model, seconds = fit(records.isel(time=slice(5200, 105200)), r=10)
+    model, line = fit(records.isel(time=slice(5200, 105200)), 10)
     test = records.isel(time=slice(105200, 184000))
-    error = 1000 * rms((model.predict(test) - test["y"])[50:])
-    report("Wiener-Hammerstein in mV, r = 10", error, seconds, 23.1, (43.4, 27.3, 23.1, 0.24))
+    print(f"  r = 10: RMSE {1000 * rms((model.predict(test) - test['y'])[50:]):.2f} mV, {line}")
 
 
 def wiener():
+    """A synthetic Wiener system at 20 dB."""
     rng = np.random.default_rng(0)
     u = rng.standard_normal((2, 20_000))
     z = signal.lfilter(*signal.cheby1(3, 1, 0.2), u, axis=1)
     y = z + 0.8 * z**2
     noisy = y[0] + 0.1 * y[0].std() * rng.standard_normal(y.shape[1])
-    model, seconds = fit(lqoid.from_records(u[0], noisy, dt=1), r=4)
-    error = rms(model.predict(lqoid.from_records(u[1], y[1], dt=1)) - y[1]) / y[1].std()
-    print(f"Synthetic Wiener system at 20 dB: error {error:.2%} (target 2%), in {seconds:.1f} s")
+    model, line = fit(lqoid.from_records(u[0], noisy, dt=1), 4)
+    print(f"  error {error(model[-1].predict(u[1], np.arange(20_000.0)), y[1]):.3%}, {line}")
 
 
 def linear():
+    """A synthetic linear system at 20 dB."""
     rng, (b, a) = np.random.default_rng(0), signal.cheby1(4, 1, 0.2)
     u = rng.standard_normal((2, 5000))
     y = signal.lfilter(b, a, u, axis=1)
     noisy = y[0] + 0.1 * y[0].std() * rng.standard_normal(y.shape[1])
-    model, _ = fit(lqoid.from_records(u[0], noisy, dt=1), r=4)
-    error = rms(model.predict(lqoid.from_records(u[1], y[1], dt=1)) - y[1]) / y[1].std()
+    model, line = fit(lqoid.from_records(u[0], noisy, dt=1), 4)
+    print(f"  error {error(model[-1].predict(u[1], np.arange(5000.0)), y[1]):.3%}, {line}")
 
     def output(parameters, inputs):
         return signal.lfilter(parameters[:5], np.r_[1, parameters[5:9]], inputs) + parameters[9]
 
     best = optimize.least_squares(lambda x: output(x, u[0]) - noisy, np.r_[b, a[1:], 0]).x
-    print(
-        f"Synthetic linear system at 20 dB: largest |M| {np.abs(model[-1].rom_.M).max():.1g}, "
-        f"error {error:.2%}; linear least squares from the true system "
-        f"{rms(output(best, u[1]) - y[1]) / y[1].std():.2%}"
-    )
+    print(f"  least squares from the true system: {error(output(best, u[1]), y[1]):.3%}")
 
 
 def growth():
-    system, rng, costs = make_random_system(4), np.random.default_rng(0), []
-    for steps in (100_000, 400_000):
+    """Synthetic records of more samples, and of more outputs. Run it alone for the memory."""
+    rng = np.random.default_rng(0)
+    for steps, p in ((100_000, 1), (1_000_000, 1), (5000, 10), (5000, 100)):
+        system = make_random_system(6, 1, p, random_state=0)
+        system = system if p == 1 else system.replace(M=None)
         t, u = 0.2 * np.arange(steps), rng.standard_normal(steps)
-        records = lqoid.from_records(
-            u, system.simulate(u, t) + 0.05 * rng.standard_normal(steps), t
-        )
-        tracemalloc.start()
-        costs.append((fit(records, r=4)[1], tracemalloc.get_traced_memory()[1]))
-        tracemalloc.stop()
-    seconds, memory = np.divide(costs[1], costs[0])
-    print(f"Four times the samples: {seconds:.1f} times the time, {memory:.1f} times the memory")
-
-
-def main():
-    folder = Path(os.environ.get("LQOID_DATA", "."))
-    for name, benchmark in [
-        ("DATAUNIF.csv", drives),
-        ("WienerHammerBenchmark.csv", wiener_hammerstein),
-    ]:
-        if (folder / name).is_file():
-            benchmark(folder / name)
-        else:
-            print(f"Skipped: put {name} in the folder named by LQOID_DATA.")
-    wiener()
-    linear()
-    growth()
+        y = system.simulate(u, t)
+        _, line = fit(lqoid.from_records(u, y + 0.05 * y.std(0) * rng.standard_normal(y.shape), t))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"  {steps:,} samples, {p} output(s): {line}; the process has held {peak:.2f} GB")
 
 
 if __name__ == "__main__":
-    main()
+    run_cases(
+        mirror, frame, evaporator, amplifier, drives, wiener_hammerstein, wiener, linear, growth
+    )

@@ -6,10 +6,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lqoid._record_fit import complete_from_records, fit_records, score_records
+from lqoid._record_fit import (
+    FILTERS,
+    arrays_of,
+    complete_from_records,
+    fit_records,
+    levelled,
+    notes_on,
+    start_reference,
+)
+from lqoid._record_score import score_records, without_fills
 from lqoid._settings import check_settings
 from lqoid.data import check_records, has_records, kernel_names, read_samples, read_samples_for
-from lqoid.fit import Reducer, Reference, Result, Settings, prepare
+from lqoid.fit import RECORD_KINDS, RecordReference, Reducer, Reference, Result, Settings, prepare
 from lqoid.quadbt import Decomposition, Quadrature
 from lqoid.samples import Block, KernelSamples, Observations, Weighting, relative_error
 from lqoid.system import LQOSystem
@@ -47,12 +56,7 @@ class Fitting:
                 hertz = f"{low / (2 * np.pi):.4g} to {high / (2 * np.pi):.4g} Hz"
                 span = f"band: {low:.4g} to {high:.4g} rad/s ({hertz})"
             lines.append(f"valid in the {span}; weighting: {self.reducer.observations.weighting}")
-            if len(result.bad_samples):
-                points = np.unique(result.bad_samples["point"])
-                shown = ", ".join(f"{point:.6g}" for point in points[:_SHOWN_POINTS])
-                shown += ", ..." * (len(points) > _SHOWN_POINTS)
-                count, unit = len(result.bad_samples), "s" if domain == "time" else "rad/s"
-                lines.append(f"bad samples left out as outliers: {count}, at {shown} {unit}")
+            lines += _of_bad_samples(result, "s" if domain == "time" else "rad/s")
         return f"{len(quadrature.p)} and {len(quadrature.q)} nodes", lines
 
     def _unscaled(self, system: LQOSystem) -> LQOSystem:
@@ -62,16 +66,24 @@ class Fitting:
 
 @dataclass(frozen=True)
 class RecordFitting(Fitting):
-    """A fit to records, which that of their estimated kernels starts or, unless `refines`, is."""
+    """A fit to records. Without a `reference`, it is just that of their estimated kernels."""
 
     records: xr.Dataset
     feedthrough: Any
-    refines: bool
+    reference: RecordReference | None
+
+    def for_order(self, r: int | None) -> "Fitting":
+        if self.reference is None:
+            return super().for_order(r)
+        arrays = arrays_of(self.records, self.feedthrough)
+        return replace(self, reference=self.reference.for_order(arrays, r))
 
     def result(self, r: int | None) -> Result:
-        if self.refines and self.reducer.reference is not None:
-            start = self._unscaled(self.reducer.reference.system)
-            return fit_records(self.records, start, r=r, feedthrough=self.feedthrough)
+        if self.reference is not None:
+            tol = self.reducer.settings.tol
+            return fit_records(
+                self.records, self.reference, r=r, tol=tol, feedthrough=self.feedthrough
+            )
         result = self.reducer.result(r)
         system = complete_from_records(
             self._unscaled(result.system), self.records, self.feedthrough
@@ -79,13 +91,21 @@ class RecordFitting(Fitting):
         return replace(result, system=system)
 
     def describe(self, result: Result) -> tuple[str, list[str]]:
-        return "records", []
+        return "records", _of_bad_samples(result, "s")
+
+
+def _of_bad_samples(result: Result, unit: str) -> list[str]:
+    points = np.unique(result.bad_samples["point"])
+    shown = ", ".join(f"{point:.6g}" for point in points[:_SHOWN_POINTS])
+    shown += ", ..." * (len(points) > _SHOWN_POINTS)
+    count = len(result.bad_samples)
+    return [f"bad samples left out as outliers: {count}, at {shown} {unit}"] if count else []
 
 
 # All the dataclasses that a `Fitting` is made of.
 KINDS = (
     Block, Decomposition, Fitting, Observations, Quadrature, RecordFitting, Reducer, Reference,
-    Settings,
+    Settings, *RECORD_KINDS,
 )  # fmt: skip
 
 
@@ -105,9 +125,19 @@ def start_fitting(data: xr.Dataset, params: dict[str, Any]) -> Fitting:
         settings = replace(given, feedthrough=given.feedthrough * given.input_scale)
     if not has_records(data):
         return Fitting(prepare(samples, settings), samples.labels)
-    reducer = prepare(samples, replace(settings, refine="balance") if given.may_fit else settings)
     feedthrough = "auto" if given.feedthrough is None else given.feedthrough
-    return RecordFitting(reducer, samples.labels, data, feedthrough, given.may_fit)
+    if not given.may_fit:
+        return RecordFitting(prepare(samples, settings), samples.labels, data, feedthrough, None)
+    # QuadBT only finds the states here, all of them, whatever the order.
+    samples, scale = levelled(samples, without_fills(data)[0], given.input_scale is None)
+    scale = scale if given.input_scale is None else given.input_scale
+    settings = replace(settings, r=notes_on(data).get(FILTERS), refine="balance", input_scale=scale)
+    reducer = prepare(samples, settings)
+    assert reducer.reference is not None
+    start = reducer.reference.system
+    reference = start_reference(data, start.replace(B=start.B / scale), feedthrough)
+    reducer = replace(reducer, settings=replace(settings, r=given.r))
+    return RecordFitting(reducer, samples.labels, data, feedthrough, reference).for_order(given.r)
 
 
 def score_data(

@@ -2,67 +2,119 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lqoid._warnings import warn
-from lqoid.data import (
-    as_cube,
-    check_records,
-    describe_channels,
-    match_channels,
-    segments,
-    simulate_records,
+from lqoid._record_score import score_records, without_fills
+from lqoid.data import as_cube, describe_channels, segments, simulate_records, stated_hold
+from lqoid.fit import (
+    Choices,
+    Doubt,
+    RecordReference,
+    Result,
+    find_reference,
+    of_bad_count,
+    record_result,
 )
-from lqoid.fit import Result, refine
+from lqoid.samples import KernelSamples, Segment
 from lqoid.system import LQOSystem
 
-# The score of a model whose output overflows: finite, and safe to average and to square.
-_WORST_SCORE = -1e100
+# `KernelEstimator` notes these on `h1`: the feedback that it found, whether M must stay, and how
+# many filters the kernels have.
+LOOP, INSISTS, FILTERS = "lqoid_loop", "lqoid_insists", "lqoid_filters"
+_INSTANT = 2
+# The training score and the residual disagree once the first leaves this many times the variance
+# of the second, and this share of the output's more.
+_DISAGREEMENT, _LEAST_DISAGREEMENT = 1.5, 0.01
 
 
-def fit_records(data: xr.Dataset, start: LQOSystem, *, r: int | None, feedthrough: Any) -> Result:
-    """Minimise the error of the simulated output, from the stable and balanced model `start`.
+def levelled(
+    samples: KernelSamples, data: xr.Dataset, scales_inputs: bool
+) -> tuple[KernelSamples, np.ndarray]:
+    """Make the channels alike in size, so that units do not decide which states lead.
 
-    `feedthrough` is "auto", False or the known D. With `r` None the records choose the order. The
-    Hankel singular values are those of the start or of the result, whichever has more states.
+    Gives the scale (m,) of the inputs too. With one channel nothing changes.
     """
-    known = _known_feedthrough(start, feedthrough)
-    records = segments(data)
-    if known is not None and known.any():
-        records = [part._replace(y=part.y - part.u @ known.T) for part in records]
-    found = refine(
-        records,
-        start.A,
-        start.B,
-        order=None if r is None else int(r),
-        hold=data.attrs.get("hold"),
-        feedthrough=known is None,
+    sizes = []
+    for name, channel in (("u", "input"), ("y", "output")):
+        values = as_cube(data[name], channel)
+        size = np.sqrt(np.nanmean((values - np.nanmean(values, axis=(0, 1))) ** 2, axis=(0, 1)))
+        size = np.where(size > 0, size, size.max() or 1.0)
+        sizes.append(size / np.exp(np.log(size).mean()))
+    scale = sizes[0] if scales_inputs else np.ones(len(sizes[0]))
+    return samples.for_input_scale(scale, 1 / sizes[1]), scale
+
+
+def notes_on(data: xr.Dataset) -> dict[str, int]:
+    """Give what `KernelEstimator` noted; nothing if the kernels come from elsewhere."""
+    return data["h1"].attrs if "h1" in data else {}
+
+
+def start_reference(data: xr.Dataset, start: LQOSystem, feedthrough: Any) -> RecordReference:
+    """Begin to refine the stable and balanced model `start`. `feedthrough` is "auto" or D."""
+    notes, hold = notes_on(data), stated_hold(data)
+    loop, is_free = int(notes.get(LOOP, 0)), isinstance(feedthrough, str)
+    holds = (hold,) if hold else ("zero",) if loop == _INSTANT else ("linear", "zero")
+    quadratic = (
+        True if notes.get(INSISTS) else None if start.M.any() or LOOP not in notes else False
     )
-    system = LQOSystem(
-        found.A,
-        found.B,
-        found.C,
-        found.M,
-        D=found.D if known is None else known,
-        offset=found.offset,
-        hold=found.hold,
-        **describe_channels(data),
+    choices = Choices(holds, (False, True)[: 1 + (is_free and loop != _INSTANT)], quadratic, loop)
+    return find_reference(arrays_of(data, feedthrough), start, choices)
+
+
+def arrays_of(data: xr.Dataset, feedthrough: Any) -> list[Segment]:
+    """Unpack records, less their fill values and the effect of a known D."""
+    records = segments(without_fills(data)[0])
+    if isinstance(feedthrough, str) or not np.any(feedthrough):
+        return records
+    return [part._replace(y=part.y - part.u @ feedthrough.T) for part in records]
+
+
+def fit_records(
+    data: xr.Dataset, reference: RecordReference, *, r: int | None, tol: float, feedthrough: Any
+) -> Result:
+    """Give the refined model of order `r`, with the labels of the records."""
+    result = record_result(arrays_of(data, feedthrough), reference, r, tol)
+    system = result.system.replace(**describe_channels(data))
+    if not isinstance(feedthrough, str):
+        system = system.replace(D=feedthrough)
+    bad = np.concatenate([without_fills(data)[1], result.bad_samples])
+    result = replace(result, system=system, bad_samples=np.sort(bad, order=["record", "point"]))
+    findings = [*of_bad_count(len(bad), int(data["y"].count())), *_of_score(result, data)]
+    return replace(result, findings=(*result.findings, *findings))
+
+
+def _of_score(result: Result, data: xr.Dataset) -> list[Doubt]:
+    """Say why the score on the training records is worse than the residual, if it is."""
+    score = score_records(result.system, data)
+    if 1 - score <= _DISAGREEMENT * result.residual**2 + _LEAST_DISAGREEMENT:
+        return []
+    if np.any(result.bad_samples["kernel"] == "y"):
+        cause = "counts the spikes in bad_samples_, which the fit left out"
+    elif any(np.isnan(part.u).any() for part in segments(data)):
+        cause = "interpolates the missing inputs, which the fit estimated"
+    else:
+        cause = (
+            "takes each record's initial state from its first samples alone, and runs through "
+            "pauses, where the fit estimated a state from all that follows"
+        )
+    message = (
+        f"The score on these records, {score:.3g}, is worse than the residual of "
+        f"{result.residual:.1%} suggests. The score {cause}."
     )
-    richest = start if start.n_states > system.n_states else system
-    values, noise = richest.hankel_singular_values(), min(found.noise_level, found.residual)
-    return Result(system, values, "lsq", found.residual, noise, findings=tuple(found.doubts))
+    return [Doubt("score-differs", message)]
 
 
 def complete_from_records(system: LQOSystem, data: xr.Dataset, feedthrough: Any) -> LQOSystem:
     """Give a model of the kernels what only the records tell: offset, D, hold and labels."""
     known = _known_feedthrough(system, feedthrough)
-    hold = data.attrs.get("hold") or "linear"
+    data, hold = without_fills(data)[0], data.attrs.get("hold") or "linear"
     system = system.replace(D=known, offset=None, hold=hold, **describe_channels(data))
     with np.errstate(all="ignore"):
-        simulated = simulate_records(system, data)[0]
+        simulated = simulate_records(system, data)
     y, u = as_cube(data["y"], "output", len(simulated)), as_cube(data["u"], "input", len(simulated))
     usable = np.isfinite(y - simulated) & ~np.isnan(u).any(axis=2, keepdims=True)
     if not system.is_stable or not usable.any(axis=(0, 1)).all():
@@ -96,36 +148,3 @@ def _known_feedthrough(system: LQOSystem, feedthrough: Any) -> np.ndarray | None
     if isinstance(feedthrough, str):
         return None
     return system.replace(D=None if feedthrough is False else feedthrough).D
-
-
-def score_records(system: LQOSystem, data: xr.Dataset) -> float:
-    """Give the R-squared of the simulated output, averaged over the outputs. Always finite.
-
-    Nothing is fitted: a record is simulated from rest, and a fold through its warm-up inputs.
-    """
-    check_records(data)
-    measured = match_channels(data["y"], "output", system.output_labels, system.n_outputs)
-    with np.errstate(all="ignore"):
-        simulated = simulate_records(system, data)[0]
-        y = as_cube(measured, "output", len(simulated))
-        driven = ~np.isnan(as_cube(data["u"], "input", len(y))).all(axis=2, keepdims=True)
-        usable = ~np.isnan(y) & (~np.isnan(simulated) if system.is_stable else driven)
-        scores = [
-            _r_squared(y[usable[..., k], k], simulated[usable[..., k], k])
-            for k in np.flatnonzero(usable.any(axis=(0, 1)))
-        ]
-    if not scores:
-        warn(
-            "nothing-to-score",
-            "There is nothing to score, for y is missing wherever u is known; the score is 0.",
-        )
-        return 0.0
-    return float(np.mean(scores))
-
-
-def _r_squared(measured: np.ndarray, simulated: np.ndarray) -> float:
-    size = np.ptp(measured)
-    if size == 0:  # As in scikit-learn, a constant output is matched or it is not.
-        return float(np.allclose(simulated, measured, rtol=1e-9, atol=0))
-    score = 1 - np.mean(((measured - simulated) / size) ** 2) / np.var(measured / size)
-    return float(score) if score > _WORST_SCORE else _WORST_SCORE

@@ -27,6 +27,7 @@ Code = Literal[
     "nothing-to-score",
     "order-capped",
     "order-too-low",
+    "output-leads",
     "phase-unit",
     "poor-fit",
     "poor-input",
@@ -34,6 +35,7 @@ Code = Literal[
     "rule-mismatch",
     "sample-time",
     "sampling-stopped",
+    "score-differs",
     "slow-mode",
     "sparse-h2",
     "too-few-samples",
@@ -41,6 +43,7 @@ Code = Literal[
     "unresolved",
     "unseen-dynamics",
     "unstable",
+    "unstable-plant",
 ]
 
 

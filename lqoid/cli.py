@@ -105,7 +105,7 @@ def _predict(arguments: argparse.Namespace) -> None:
     if arguments.u and set(channel_labels(u, "input") or ()) != set(labels):
         u = u.drop_vars("input", errors="ignore")  # the user's order says which is which
     _compare_units(system, u)
-    y = predict_signal(system, u, hold=arguments.hold)
+    y = predict_signal(system, u, x0=arguments.x0, hold=arguments.hold)
     assert isinstance(y, xr.DataArray)
     if arguments.output is None:
         _write_csv(sys.stdout, system, y)
@@ -320,10 +320,13 @@ def _make_parser() -> argparse.ArgumentParser:
     _add_reading_options(fit)
     fit.set_defaults(run=_fit)
 
-    predict = commands.add_parser("predict", help="simulate a saved model on an input, from rest")
+    predict = commands.add_parser("predict", help="simulate a saved model on an input")
     predict.add_argument("model", metavar="MODEL", help="a model saved by lqoid fit")
     predict.add_argument("input", metavar="INPUT", help="a file with the time and the inputs")
     predict.add_argument("-o", "--output", metavar="out.csv", help="by default standard output")
+    predict.add_argument(
+        "--x0", choices=["steady"], help="start settled under the first input, and not from rest"
+    )
     _add_reading_options(predict, omitted=("y", "h1", "h2", "frequency", "grid", "chunks"))
     predict.set_defaults(run=_predict)
 

@@ -97,9 +97,9 @@ class QuadBTEstimator(BaseEstimator):
     moved_poles_, dropped_poles_ : complex ndarrays
         Unstable poles that were mirrored, and that were removed.
     bad_samples_ : structured ndarray of shape (k,)
-        The outliers that least squares left out: `kernel`, "h1" or "h2"; `point` and `point2`, in
-        s or rad/s; and the positions `output`, `input` and `input2`. For `h1`, the second point
-        is NaN and the second input -1.
+        The outliers that least squares left out: `kernel`, which is "h1" or "h2", or for records
+        "u" or "y"; `point` and `point2`, in s or rad/s; and the positions `output`, `input`,
+        `input2` and `record`. What does not apply is NaN or -1.
     warnings_ : list of str
         What the fit warned of about the model. Each message ends with its code.
 
@@ -221,8 +221,9 @@ class QuadBTEstimator(BaseEstimator):
             The input. The last two carry their own `time` coordinate.
         t : array of shape (nt,), optional
             Increasing times in seconds, uniform or not.
-        x0 : array of shape (r,), optional
-            The state at the first time; zero by default.
+        x0 : array of shape (r,) or "steady", optional
+            The state at the first time; zero by default. "steady" has settled under the first
+            input, as a plant at its operating point has.
         hold : {"linear", "zero"}, optional
             How `u` runs between samples; by default linear, or as in the training records.
 
@@ -238,7 +239,8 @@ class QuadBTEstimator(BaseEstimator):
         """Return R-squared, which is 1 for a perfect model and always finite.
 
         On kernels, this is one minus the squared error over the squared size of the samples, both
-        in the norm `weighting_`. On records, it is that of the simulated output.
+        in the norm `weighting_`. On records, it is that of the simulated output. Where a record's
+        first samples show that it does not start from rest, they set its state and are not scored.
 
         Parameters
         ----------
@@ -268,7 +270,7 @@ class QuadBTEstimator(BaseEstimator):
         doubts, quadrature = list_doubts(result, r), reducer.decomposition.quadrature
         self._fitting: Fitting | None = fitting
         self._source, self._scope = fitting.describe(result)
-        self._input_scale = reducer.settings.input_scale
+        self._input_scale = reducer.settings.input_scale if self.input_scale is not None else None
         self.rom_, self.r_, self.refine_ = result.system, result.system.n_states, result.method
         self.weighting_ = reducer.observations.weighting
         self.hankel_singular_values_ = result.hankel_singular_values

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from lqoid._fitted import fitted_system, last_step, reaching_last_step
 from lqoid._fitting import scaled_error
+from lqoid._record_score import scored_outputs
 from lqoid._settings import check_choice
 from lqoid._warnings import warn
-from lqoid.data import has_records, predict_signal, read_samples_for, wrap
+from lqoid.data import has_records, read_samples_for, wrap
 from lqoid.samples import WEIGHTINGS, WORST_ERROR
 from lqoid.system import LQOSystem
 
@@ -112,11 +113,12 @@ def neg_kernel_error_scorer(estimator: Any, X: xr.Dataset, y: None = None) -> fl
 
 
 def neg_output_error_scorer(estimator: Any, X: xr.Dataset, y: None = None) -> float:
-    """Score by minus the `output_error` on held-out records."""
+    """Score by minus the `output_error` on held-out records, simulated as for `score`."""
     records = wrap(reaching_last_step(estimator, X))
     if not has_records(records):
         raise ValueError("This scorer needs records; on kernels use neg_kernel_error_scorer.")
-    return -output_error(records["y"], predict_signal(fitted_system(estimator), records))
+    measured, simulated = scored_outputs(fitted_system(estimator), records)
+    return -output_error(measured, simulated)
 
 
 def make_h2_scorer(reference: LQOSystem) -> Callable[..., float]:

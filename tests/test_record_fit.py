@@ -1,5 +1,7 @@
 """The whole way from records to a model."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 
 import lqoid
 from lqoid import KernelEstimator
-from lqoid._record_fit import complete_from_records, fit_records, score_records
+from lqoid._record_score import score_records
 from lqoid.datasets import add_noise, make_random_system
 
 SYSTEM = make_random_system(3, 1, 2).replace(D=[[0.5], [0.0]], offset=[1.0, -2.0], hold="zero")
@@ -45,12 +47,15 @@ def test_clean_records_give_the_system_with_its_hold_labels_and_units(refine):
 
 
 def test_a_known_or_forbidden_feedthrough_is_kept():
-    records, start = simulated(SYSTEM).assign_attrs(hold="zero"), SYSTEM.balanced_truncation(3)
-    known = fit_records(records, start, r=3, feedthrough=SYSTEM.D)
-    assert known.residual < 1e-10
-    assert_allclose(known.system.offset, SYSTEM.offset, atol=1e-9)
-    assert not fit_records(records, start, r=2, feedthrough=False).system.D.any()
-    assert not complete_from_records(start, records, False).D.any()
+    data = KernelEstimator(hold="zero").fit_transform(simulated(SYSTEM))
+    known = lqoid.QuadBTEstimator(3, feedthrough=SYSTEM.D).fit(data)
+    assert known.residual_ < 1e-10
+    assert_allclose(known.rom_.offset, SYSTEM.offset, atol=1e-9)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lqoid.LQOWarning)
+        for refine in ("auto", "balance"):
+            model = lqoid.QuadBTEstimator(2, feedthrough=False, refine=refine).fit(data)
+            assert not model.rom_.D.any()
 
 
 def test_the_score_is_the_r_squared_of_the_simulation_and_always_finite():
@@ -67,6 +72,7 @@ def test_the_score_is_the_r_squared_of_the_simulation_and_always_finite():
         assert score_records(rough, fold.assign(y=np.nan * fold["y"])) == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*order-too-low")
 @pytest.mark.parametrize(("cv", "n_jobs"), [(None, None), (TimeSeriesSplit(2), 2)])
 def test_a_grid_search_finds_the_order(cv, n_jobs):
     system = make_random_system(2)
@@ -104,7 +110,9 @@ def test_a_linear_system_stays_linear():
 def test_the_coupled_drives(outside_file, u, y, target):
     table = np.genfromtxt(outside_file("DATAUNIF.csv"), delimiter=",", names=True, usecols=range(4))
     records = lqoid.from_records(table[u], table[y], dt=0.02)
-    model = pipeline(4).fit(records.isel(time=slice(400)))
+    # The sensor takes an absolute value, which a square only approximates.
+    with pytest.warns(lqoid.LQOWarning, match="poor-fit"):
+        model = pipeline(4).fit(records.isel(time=slice(400)))
     errors = (model.predict(records) - records["y"]).values[410:]
     assert np.sqrt(np.mean(errors**2)) <= target
 

@@ -25,6 +25,7 @@ from lqoid.data._layout import (
 )
 from lqoid.data._records import (
     CHANNEL,
+    GUESSED_HOLD,
     HOLDS,
     WARMUP,
     as_cube,
@@ -35,10 +36,17 @@ from lqoid.data._records import (
     join_records,
     match_channels,
     segments,
+    stated_hold,
 )
 from lqoid.data._samples import read_labels, read_samples, read_samples_for, read_table
 from lqoid.data._sampling import sample_frequency, sample_time
-from lqoid.data._signals import is_dataset_list, is_signal, predict_signal, simulate_records
+from lqoid.data._signals import (
+    driving_inputs,
+    is_dataset_list,
+    is_signal,
+    predict_signal,
+    simulate_records,
+)
 from lqoid.data._storage import is_saved_dataset, join_last_axis, restore
 from lqoid.data._units import frequency_scale, seconds, time_scale
 
@@ -47,6 +55,7 @@ __all__ = [
     "CHANNEL",
     "CHANNELS",
     "FACTORS",
+    "GUESSED_HOLD",
     "HOLDS",
     "ORDERS",
     "RECORDED_FACTOR",
@@ -61,6 +70,7 @@ __all__ = [
     "check_hold",
     "check_records",
     "describe_channels",
+    "driving_inputs",
     "frequency_scale",
     "from_records",
     "from_time_kernels",
@@ -88,6 +98,7 @@ __all__ = [
     "segments",
     "simulate_records",
     "split_factors",
+    "stated_hold",
     "time_scale",
     "unit_size",
     "weights_variable",

@@ -16,6 +16,8 @@ CHANNEL = {"u": "input", "y": "output"}
 # A fold keeps the inputs, never the outputs, of the earlier steps that it leaves out. They tell the
 # state in which the fold starts, so nothing has to be fitted to held-out outputs.
 WARMUP, WARMUP_TIME = "u_warmup", "time_warmup"
+# Marks records whose `hold` was not given, but chosen by `KernelEstimator`. A model's own wins.
+GUESSED_HOLD = "lqoid_guessed_hold"
 # Time stamps this close to a uniform grid, in steps, count as rounded.
 _JITTER = 0.15
 # Across a longer run of missing inputs, an interpolation says nothing about the state.
@@ -26,6 +28,12 @@ def check_hold(hold: object) -> None:
     """Refuse anything but a known hold or None."""
     if hold is not None and not (isinstance(hold, str) and hold in HOLDS):
         raise ValueError(f"hold must be 'linear', 'zero' or None; got {hold!r}.")
+
+
+def stated_hold(ds: xr.Dataset) -> str | None:
+    """Give the hold that the user gave the records, if any."""
+    hold = ds.attrs.get("hold")
+    return None if hold == ds.attrs.get(GUESSED_HOLD) else hold
 
 
 def check_signal(name: str, signal: xr.DataArray) -> None:
@@ -241,14 +249,13 @@ def segments(ds: xr.Dataset) -> list[Segment]:
     n_records = ds.sizes.get("record", 1)
     times = seconds(history["time"])
     found = []
-    for u, measured in zip(
-        as_cube(history, "input", n_records), as_cube(ds["y"], "output", n_records), strict=True
-    ):
+    cubes = as_cube(history, "input", n_records), as_cube(ds["y"], "output", n_records)
+    for record, (u, measured) in enumerate(zip(*cubes, strict=True)):
         y = np.full((len(u), measured.shape[1]), np.nan)
         y[own] = measured
         present = ~(np.isnan(u).all(axis=1) & np.isnan(y).all(axis=1))
         if present.sum() > 1:
-            found += _cut(u[present], y[present], *_uniform_steps(times[present]))
+            found += _cut(u[present], y[present], times[present], record)
     return found
 
 
@@ -271,11 +278,16 @@ def _uniform_steps(times: np.ndarray) -> tuple[np.ndarray, float]:
     return np.r_[0, np.cumsum(counts)].astype(int), float(dt)
 
 
-def _cut(u: np.ndarray, y: np.ndarray, steps: np.ndarray, dt: float) -> list[Segment]:
+def _cut(u: np.ndarray, y: np.ndarray, times: np.ndarray, record: int) -> list[Segment]:
+    steps, dt = _uniform_steps(times)
     on_grid = np.full((steps[-1] + 1, u.shape[1] + y.shape[1]), np.nan)
     on_grid[steps] = np.hstack([u, y])
     u, y = np.hsplit(on_grid, [u.shape[1]])
     whole = np.flatnonzero(~np.isnan(u).any(axis=1))
     runs = np.split(whole, np.flatnonzero(np.diff(whole) > _LONGEST_BRIDGE + 1) + 1)
     spans = [slice(run[0], run[-1] + 1) for run in runs if run.size > 1]
-    return [Segment(u[span], y[span], dt) for span in spans if not np.isnan(y[span]).all()]
+    return [
+        Segment(u[span], y[span], dt, float(times[np.searchsorted(steps, span.start)]), record)
+        for span in spans
+        if not np.isnan(y[span]).all()
+    ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from lqoid.data._records import (
     input_history,
     join_records,
     match_channels,
+    stated_hold,
 )
 from lqoid.data._units import seconds
 from lqoid.system import LQOSystem
@@ -66,8 +68,8 @@ def predict_signal(
         elif "time" in records.coords and not np.array_equal(t, records["time"].values):
             raise ValueError("u has a 'time' coordinate that differs from t. Leave t out.")
     check_signal("u", records["u"])
-    outputs, n_bridged = simulate_records(system, records, x0=x0, hold=hold)
-    if n_bridged:
+    outputs = simulate_records(system, records, x0=x0, hold=hold)
+    if n_bridged := _count_bridged(system, records):
         warn(
             "missing-input",
             f"u is missing at {n_bridged} time steps. It was interpolated there, so the "
@@ -94,40 +96,56 @@ def _as_records(u: Any) -> xr.Dataset | None:
 
 def simulate_records(
     system: LQOSystem, records: xr.Dataset, *, x0: ArrayLike | None = None, hold: str | None = None
-) -> tuple[np.ndarray, int]:
-    """Give the outputs (n_records, nt, p), and the count of steps with an interpolated input.
+) -> np.ndarray:
+    """Give the outputs (n_records, nt, p).
 
-    Each record starts from `x0` at its first input, or else from rest before its warm-up.
-    The output is NaN before a record's first input and after its last.
+    Each record starts from the state `x0` at its first input; or else from rest, or "steady",
+    before its warm-up. The output is NaN before a record's first input and after its last.
     """
-    hold = hold or records.attrs.get("hold") or system.hold
+    hold = hold or stated_hold(records) or system.hold
     check_hold(hold)
-    if x0 is not None:
+    if x0 is not None and not isinstance(x0, str):
         records = records.drop_vars(WARMUP, errors="ignore")
-    n_outputs, n_inputs = system.D.shape
-    history, own = input_history(records)
-    history = match_channels(history, "input", system.input_labels, n_inputs)
-    inputs = as_cube(history, "input", records.sizes.get("record", 1))
-    times = seconds(history["time"])
-    if x0 is not None and np.ndim(x0) == 2 and np.shape(x0) == (len(inputs), len(system.A)):
-        starts = list(np.asarray(x0))
-    else:
-        starts = [x0] * len(inputs)
+    count = records.sizes.get("record", 1)
+    is_each = x0 is not None and np.shape(x0) == (count, system.n_states)
+    starts = list(np.asarray(x0)) if is_each else [x0] * count
+    outputs = np.full((count, records.sizes["time"], system.n_outputs), np.nan)
+    for y, start, (u, times, own) in zip(
+        outputs, starts, driving_inputs(system, records, hold), strict=True
+    ):
+        if len(u):
+            simulated = system.simulate(u, times, x0=start, hold=hold).reshape(len(u), -1)
+            y[own >= 0] = simulated[own[own >= 0]]
+    return outputs
 
-    outputs = np.full((*inputs.shape[:2], n_outputs), np.nan)
-    n_bridged = 0
-    for u, y, start in zip(inputs, outputs, starts, strict=True):
-        whole = np.flatnonzero(~np.isnan(u).any(axis=1))
-        if whole.size:
-            span = slice(whole[0], whole[-1] + 1)
-            n_bridged += span.stop - span.start - whole.size
-            filled = _bridge(u[span], times[span], hold)
-            y[span] = system.simulate(filled, times[span], x0=start, hold=hold).reshape(
-                -1, n_outputs
-            )
+
+def driving_inputs(
+    system: LQOSystem, records: xr.Dataset, hold: str
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each record give the inputs with their warm-up and without gaps, and their times.
+
+    Third come the rows of the record's own steps among these, or -1.
+    """
+    inputs, times, own = _history(system, records)
     if np.isnan(inputs).any(axis=2).all():
         raise ValueError("u holds no time step at which every input is known.")
-    return outputs[:, own], n_bridged
+    for u in inputs:
+        whole = np.flatnonzero(~np.isnan(u).any(axis=1))
+        span = slice(whole[0], whole[-1] + 1) if whole.size else slice(0, 0)
+        rows = np.where((own >= span.start) & (own < span.stop), own - span.start, -1)
+        yield _bridge(u[span], times[span], hold), times[span], rows
+
+
+def _history(system: LQOSystem, records: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    history, own = input_history(records)
+    history = match_channels(history, "input", system.input_labels, system.n_inputs)
+    return as_cube(history, "input", records.sizes.get("record", 1)), seconds(history["time"]), own
+
+
+def _count_bridged(system: LQOSystem, records: xr.Dataset) -> int:
+    """Count the steps, between a record's first and last, at which an input is missing."""
+    rows = [np.flatnonzero(~np.isnan(u).any(axis=1)) for u in _history(system, records)[0]]
+    return int(sum(whole[-1] + 1 - whole[0] - len(whole) for whole in rows if len(whole)))
 
 
 def _bridge(u: np.ndarray, times: np.ndarray, hold: str) -> np.ndarray:

@@ -2,8 +2,17 @@
 
 from lqoid.fit._balance import Reference
 from lqoid.fit._doubts import POOR, list_doubts
+from lqoid.fit._evidence import of_bad_count
 from lqoid.fit._preparation import prepare
-from lqoid.fit._records._identify import MAX_FILTERS, identify, refine
+from lqoid.fit._records import (
+    RECORD_KINDS,
+    Choices,
+    RecordReference,
+    expand,
+    fill_values,
+    find_reference,
+    record_result,
+)
 from lqoid.fit._reducer import Reducer
 from lqoid.fit._resampling import resampled
 from lqoid.fit._result import BAD_SAMPLE, Doubt, Result
@@ -12,20 +21,25 @@ from lqoid.fit._squaring import Squaring, feedthrough_rank, squared
 
 __all__ = [
     "BAD_SAMPLE",
-    "MAX_FILTERS",
     "POOR",
+    "RECORD_KINDS",
     "REFINEMENTS",
+    "Choices",
     "Doubt",
+    "RecordReference",
     "Reducer",
     "Reference",
     "Result",
     "Settings",
     "Squaring",
+    "expand",
     "feedthrough_rank",
-    "identify",
+    "fill_values",
+    "find_reference",
     "list_doubts",
+    "of_bad_count",
     "prepare",
-    "refine",
+    "record_result",
     "resampled",
     "squared",
 ]

@@ -29,7 +29,7 @@ def list_doubts(result: Result, r: int | None) -> list[Doubt]:
         advice = "" if result.method == "lsq" else "Try refine='lsq'. "
         message = (
             f"Poor fit: the relative residual is {result.residual:.1%}. {advice}The order may be "
-            "too low, the noise high, the grid too coarse to resolve the dynamics, or the system "
+            "too low, the noise high, the samples too coarse for the dynamics, or the system "
             "not of this kind."
         )
         doubts.append(Doubt("poor-fit", message))

@@ -206,7 +206,12 @@ def _too_sparse(observations: Observations) -> list[Doubt]:
 def of_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> list[Doubt]:
     """Say whether the samples left out are too many to be accidents."""
     count = sum(int(marks.sum()) for marks in bad)
-    share = count * observations.parts / observations.n_values if count else 0.0
+    return of_bad_count(count, observations.n_values // observations.parts)
+
+
+def of_bad_count(count: int, total: int) -> list[Doubt]:
+    """Say whether `count` bad samples among `total` are too many to be accidents."""
+    share = count / total if count else 0.0
     if count <= _FEW_BAD or share <= _MANY_BAD:
         return []
     message = (
@@ -222,7 +227,9 @@ def list_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) ->
     for block, marks in zip(observations.blocks, bad, strict=False):
         for row, column, output, first, second in np.argwhere(marks):
             if block.order == 1:
-                found.append(("h1", block.columns[column], np.nan, output, second, -1))
+                found.append(("h1", block.columns[column], np.nan, output, second, -1, -1))
             else:
-                found.append(("h2", block.rows[row], block.columns[column], output, first, second))
+                found.append(
+                    ("h2", block.rows[row], block.columns[column], output, first, second, -1)
+                )
     return np.array(found, BAD_SAMPLE)

@@ -40,7 +40,7 @@ class Moves(Protocol[F]):
         """Finish a larger fit that was found to be needed."""
 
 
-def price_of_order(order: int) -> float:
+def price_of_order(order: float) -> float:
     """Return the `saving` that makes this many states worth searching for."""
     return min(order / _AMPLE_ORDER, 1) + float(np.log(max(order / _AMPLE_ORDER, 1)))
 

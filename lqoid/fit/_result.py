@@ -17,6 +17,7 @@ BAD_SAMPLE = np.dtype(
         ("output", int),
         ("input", int),
         ("input2", int),
+        ("record", int),
     ]
 )
 

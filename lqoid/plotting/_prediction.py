@@ -5,17 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid._fitted import fitted_system, reaching_last_step
+from lqoid._record_score import scored_outputs, without_fills
 from lqoid.data import (
     as_cube,
     channel_labels,
     check_records,
     has_records,
     match_channels,
-    predict_signal,
     seconds,
     time_scale,
     wrap,
@@ -93,7 +92,7 @@ class PredictionDisplay:
         units: str | None = None,
         ax: Any = None,
     ) -> PredictionDisplay:
-        """Simulate a model from rest on the input of records, and plot it against their output.
+        """Simulate a model on the input of records as `score` does, and plot it with their output.
 
         Parameters
         ----------
@@ -111,13 +110,11 @@ class PredictionDisplay:
                 f"A prediction needs records, with 'u' and 'y'; got {list(records.data_vars)}."
             )
         check_records(records)
+        records = without_fills(records)[0]
         y = match_channels(records["y"], "output", system.output_labels, system.n_outputs)
         labels = system.output_labels or channel_labels(y, "output")
         k = channel_index(output, labels, system.n_outputs, "output")
-        with np.errstate(all="ignore"):
-            simulated = predict_signal(system, records)
-        assert isinstance(simulated, xr.DataArray)
-        predicted = finite(as_cube(simulated, "output")[..., k])
+        predicted = finite(scored_outputs(system, records)[1][..., k])
         measured = as_cube(y, "output", len(predicted))[..., k]
 
         count, title = len(measured), "Prediction"

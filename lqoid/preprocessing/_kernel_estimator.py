@@ -9,10 +9,14 @@ import numpy as np
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from lqoid._progress import showing_progress
+from lqoid._record_fit import FILTERS, INSISTS, LOOP
+from lqoid._record_score import without_fills
 from lqoid._threads import one_blas_thread
 from lqoid._warnings import warn
 from lqoid.data import (
     CHANNEL,
+    GUESSED_HOLD,
     WARMUP,
     LQODataset,
     assemble,
@@ -24,44 +28,52 @@ from lqoid.data import (
     is_signal,
     match_channels,
     segments,
+    stated_hold,
     wrap,
 )
-from lqoid.fit import MAX_FILTERS, identify
+from lqoid.fit import expand
 from lqoid.preprocessing._base import DatasetStep
 from lqoid.system import LQOSystem
 
 # A kernel is forgotten once it has decayed by exp(-7), about a thousandth.
 _TIME_CONSTANTS = 7
-_FEWEST_LAGS, _MOST_LAGS = 65, 257
+# QuadBT's work grows with the cube of the lags for `h2`, and far less for `h1` alone.
+_FEWEST_LAGS, _MOST_LAGS, _MOST_LINEAR_LAGS = 65, 257, 1025
 _MOST_ENTRIES = 2_000_000
 
 
 class KernelEstimator(DatasetStep):
     """Estimate the kernels `h1` and `h2` from input/output records.
 
-    The kernels are expanded in an orthonormal basis of continuous-time filters. The basis grows
-    while the records support it, and its poles move to where they fit best, so a long memory
-    costs no more than a short one. The coefficients are a ridge regression, with a strength for
-    each kernel that maximises the marginal likelihood. An offset, a feedthrough, initial states
-    and missing inputs are fitted alongside. Time and memory are linear in the number of samples.
+    A long, regularised ARX model gives a rich orthonormal basis of filters, with many more states
+    than the model will have; `QuadBTEstimator` finds the few that matter. A quadratic output may
+    show nothing to a linear model, so on few channels its filters are sought by descent. The
+    coefficients are a ridge regression, with a strength for each kernel that maximises the marginal
+    likelihood. Spikes and fill values are left out. Time and memory are linear in the samples.
 
     Parameters
     ----------
     hold : {"linear", "zero"}, optional
         How the input moved between samples. By default, ``attrs["hold"]`` of the records, and
         without that the one that fits better.
+    quadratic : "auto" or bool, default="auto"
+        False gives a linear model, and True insists on `h2`. "auto" sets `h2` to zero unless the
+        records show it.
     max_order : int, default=20
-        The most filters in the basis.
+        The most filters in which `h2` is expanded. It does not limit the order of the model.
     memory : float, optional
         The last time, in seconds, at which the kernels are sampled. By default they are sampled
         until they have decayed, or as far as `n_lags` samples can resolve them.
     n_lags : int, optional
-        The number of times at which they are sampled; by default at most 257.
+        The number of times at which they are sampled; by default it suits the basis.
+    verbose : int, default=0
+        Show progress bars; needs tqdm.
 
     Attributes
     ----------
     kernels_ : LQODataset
         ``h1(t)``, ``h2(t1, t2)`` and their derivatives ``dh1`` and ``dh2``, on a uniform grid.
+        With ``quadratic=False``, only the first of each.
     hold_ : str
     poles_ : ndarray of shape (order,)
         The poles of the basis, in rad/s.
@@ -84,18 +96,26 @@ class KernelEstimator(DatasetStep):
     (3.0, 0.5)
     """
 
+    # For the pickles of releases that lacked these parameters.
+    quadratic: str | bool = "auto"
+    verbose: int = 0
+
     def __init__(
         self,
         *,
         hold: str | None = None,
-        max_order: int = MAX_FILTERS,
+        max_order: int = 20,
         memory: float | None = None,
         n_lags: int | None = None,
+        quadratic: str | bool = "auto",
+        verbose: int = 0,
     ) -> None:
         self.hold = hold
         self.max_order = max_order
         self.memory = memory
         self.n_lags = n_lags
+        self.quadratic = quadratic
+        self.verbose = verbose
 
     def fit(self, X: Any, y: None = None) -> KernelEstimator:
         """Estimate the kernels.
@@ -114,18 +134,21 @@ class KernelEstimator(DatasetStep):
         self._check_parameters()
         records = wrap(X)
         check_records(records)
-        parts = segments(records)
-        hold = self.hold or records.attrs.get("hold")
-        with one_blas_thread():
-            found = identify(parts, hold=hold, max_order=int(self.max_order))
-        for doubt in found.doubts:
-            warn(*doubt)
-        expansion = LQOSystem(found.A, found.B, found.C, found.M)
-        self.hold_, self.poles_ = found.hold, expansion.poles
-        self.memory_ = float(-_TIME_CONSTANTS / self.poles_.real.max())
-        self.regularization_, self.noise_level_ = found.strengths, found.noise_level
-        t = self._lags(min(part.dt for part in parts), found.D.size * expansion.n_inputs)
-        self.kernels_ = _sample(expansion, t, records)
+        parts = segments(without_fills(records)[0])
+        hold = self.hold or stated_hold(records)
+        quadratic = None if isinstance(self.quadratic, str) else bool(self.quadratic)
+        with showing_progress(self.verbose), one_blas_thread():
+            found = expand(parts, hold=hold, quadratic=quadratic, max_order=int(self.max_order))
+            for doubt in found.doubts:
+                warn(*doubt)
+            expansion = found.system
+            self.hold_, self.poles_ = expansion.hold, expansion.poles
+            self.memory_ = float(-_TIME_CONSTANTS / self.poles_.real.max())
+            self.regularization_, self.noise_level_ = found.strengths, found.noise_level
+            t = self._lags(min(part.dt for part in parts), expansion)
+            self.kernels_ = _sample(expansion, t, records, with_h2=quadratic is not False)
+        notes = {LOOP: found.loop, INSISTS: bool(quadratic), FILTERS: expansion.n_states}
+        self.kernels_["h1"].attrs.update({name: int(value) for name, value in notes.items()})
         return self
 
     def transform(self, X: Any) -> Any:
@@ -151,7 +174,9 @@ class KernelEstimator(DatasetStep):
         for name, channel in CHANNEL.items():
             records, kernels = _align(records, kernels, name, channel)
         data = self._with_hold(records.assign(kernels.data_vars))
-        return wrap(data.assign_attrs(hold=data.attrs.get("hold") or self.hold_))
+        if hold := self.hold or stated_hold(data):
+            return wrap(data.assign_attrs(hold=hold))
+        return wrap(data.assign_attrs({"hold": self.hold_, GUESSED_HOLD: self.hold_}))
 
     def _with_hold(self, signal: Any) -> Any:
         """Let the parameter `hold` overrule what a signal says, as it did in `fit`."""
@@ -161,6 +186,8 @@ class KernelEstimator(DatasetStep):
 
     def _check_parameters(self) -> None:
         check_hold(self.hold)
+        if not (isinstance(self.quadratic, bool | np.bool_) or self.quadratic == "auto"):
+            raise ValueError(f"quadratic must be 'auto', True or False; got {self.quadratic!r}.")
         for name, least in (("max_order", 1), ("n_lags", 8)):
             value = getattr(self, name)
             if value is None and name == "n_lags":
@@ -172,10 +199,12 @@ class KernelEstimator(DatasetStep):
         ):
             raise ValueError(f"memory must be a positive time in seconds; got {self.memory!r}.")
 
-    def _lags(self, dt: float, n_channels: int) -> np.ndarray:
-        """Choose the times at which to sample kernels with `n_channels` entries in `h2`."""
-        fewest = max(_FEWEST_LAGS, 6 * len(self.poles_) + 1)
+    def _lags(self, dt: float, expansion: LQOSystem) -> np.ndarray:
+        """Choose the times at which to sample the kernels."""
+        n_channels = expansion.D.size * expansion.n_inputs
+        fewest = max(_FEWEST_LAGS, 6 * len(self.poles_) // min(expansion.D.shape) + 1)
         most = int(np.clip(np.sqrt(_MOST_ENTRIES / n_channels), fewest, max(_MOST_LAGS, fewest)))
+        most = most if expansion.M.any() else max(most, _MOST_LINEAR_LAGS // expansion.n_inputs)
         fastest = np.abs(self.poles_).max()
         span = self.memory_ if self.memory is None else float(self.memory)
         # Ten samples to the fastest time constant if there is room, and never less than one,
@@ -186,19 +215,18 @@ class KernelEstimator(DatasetStep):
         return np.linspace(0, span, count)
 
 
-def _sample(expansion: LQOSystem, t: np.ndarray, records: xr.Dataset) -> LQODataset:
+def _sample(expansion: LQOSystem, t: np.ndarray, records: xr.Dataset, with_h2: bool) -> LQODataset:
     """Tabulate the kernels, with the channel dimensions and labels of the records."""
-    arrays = {
-        "h1": expansion.h1(t),
-        "h2": expansion.h2(t, t),
-        "dh1": expansion.h1(t, derivative=True),
-        "dh2": expansion.h2(t, t, derivative=True),
-    }
+    arrays = {"h1": expansion.h1(t), "dh1": expansion.h1(t, derivative=True)}
+    # A table of zeros needs no more than its corners.
+    times = t if expansion.M.any() else t[[0, -1]]
+    if with_h2:
+        arrays.update(h2=expansion.h2(times, times), dh2=expansion.h2(times, times, True))
     described = describe_channels(records)
     labels = described["input_labels"], described["output_labels"]
-    kernels = assemble("t", (t, t, t), arrays, "s", *labels)
+    kernels = assemble("t", (t, times, times), arrays, "s", *labels)
     if "input" not in records.dims:
-        kernels = kernels.squeeze(["input1", "input2"], drop=True).squeeze("input")
+        kernels = kernels.squeeze(["input1", "input2"] * with_h2, drop=True).squeeze("input")
     return wrap(kernels if "output" in records.dims else kernels.squeeze("output"))
 
 

@@ -80,13 +80,16 @@ class KernelSamples:
                 )
         return replace(self, kernels=kernels)
 
-    def for_input_scale(self, scale: np.ndarray | None) -> "KernelSamples":
-        """Return the samples of the system whose inputs are measured in units of `scale` (m,)."""
+    def for_input_scale(
+        self, scale: np.ndarray | None, output_gain: np.ndarray | None = None
+    ) -> "KernelSamples":
+        """Return the samples for inputs in units of `scale` (m,), and outputs times a gain (p,)."""
         if scale is None:
             return self
         kernels = []
         for kernel in self.kernels:
             gain = scale if kernel.order == 1 else np.outer(scale, scale)
+            gain = gain if output_gain is None else output_gain[:, None, None] * gain
             tables: dict[str, Any] = {
                 name: table.times(gain)
                 for name in ("values", "derivative", "std")

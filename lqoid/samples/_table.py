@@ -117,7 +117,7 @@ class Table:
     def times(self, gain: np.ndarray) -> "Table":
         """Return this table multiplied by a gain that broadcasts over ``(p, m1, m)``."""
         other = copy(self)
-        other._gain = gain
+        other._gain = gain if self._gain is None else self._gain * gain
         return other
 
     def stored(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

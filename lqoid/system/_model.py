@@ -252,8 +252,8 @@ class LQOSystem:
             The input. A callable returns the m values at a time, and is sampled at `t`.
         t : array_like of shape (nt,)
             Strictly increasing times, evenly spaced or not.
-        x0 : array_like of shape (n,), optional
-            The state at ``t[0]``; zero by default.
+        x0 : array_like of shape (n,) or "steady", optional
+            The state at ``t[0]``; zero by default. "steady" has settled under the first input.
         hold : {"linear", "zero"}, optional
             Whether `u` is linear or constant between samples; by default, the system's `hold`.
 
@@ -262,9 +262,11 @@ class LQOSystem:
         ndarray of shape (nt,) for one output, else (nt, p)
         """
         hold = self.hold if hold is None else _checks.hold_name(hold)
-        x0 = _checks.constant_term(x0, "x0", (self.n_states,))
         t = _simulation.time_grid(t)
         u = _simulation.input_samples(u, t, self.n_inputs)
+        if isinstance(x0, str):
+            x0 = self._steady_state(x0, u[0])
+        x0 = _checks.constant_term(x0, "x0", (self.n_states,))
         y = _simulation.simulate(self.A, self.B, self.C, self.M, self.D, u, t, x0, hold)
         y += self.offset
         return y[:, 0] if self.n_outputs == 1 else y
@@ -347,6 +349,13 @@ class LQOSystem:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the system to a netCDF file, atomically. `load_model` reads it back exactly."""
         write_model(self.__getstate__(), path)
+
+    def _steady_state(self, name: str, u: np.ndarray) -> np.ndarray:
+        if name != "steady":
+            raise ValueError(f"x0 must be a state, 'steady' or None; got {name!r}.")
+        if not self.is_stable:
+            raise ValueError("x0='steady' needs a stable system, and this one never settles.")
+        return -np.linalg.solve(self.A, self.B @ u)
 
     @cached_property
     def _poles(self) -> np.ndarray:

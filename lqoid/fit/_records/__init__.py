@@ -1,9 +1,28 @@
-"""Fit an LQO system to input/output records by minimising the error of its simulated output.
+"""The objective of input/output records: the error of the simulated output, whitened.
 
-Plain arrays in and out. A record is ``(u, y, dt)``, with `u` (nt, m), `y` (nt, p), NaN for a
-missing sample, and whole first and last rows of `u`.
+`expand` estimates rich kernels, QuadBT finds their states, and `find_reference` and
+`record_result` refine those. Records come as `Segment`s, in plain arrays.
 """
 
-from lqoid.fit._records._identify import MAX_FILTERS, Identified, identify, refine
+from lqoid.fit._records._basis import Basis
+from lqoid.fit._records._colour import Colour
+from lqoid.fit._records._disturbance import Loop
+from lqoid.fit._records._expansion import expand
+from lqoid.fit._records._model import Form, Model
+from lqoid.fit._records._outliers import fill_values
+from lqoid.fit._records._reference import Choices, RecordReference, find_reference
+from lqoid.fit._records._result import record_result
 
-__all__ = ["MAX_FILTERS", "Identified", "identify", "refine"]
+# The dataclasses that a reference is made of.
+RECORD_KINDS = (Basis, Choices, Colour, Form, Model, RecordReference)
+
+__all__ = [
+    "RECORD_KINDS",
+    "Choices",
+    "Loop",
+    "RecordReference",
+    "expand",
+    "fill_values",
+    "find_reference",
+    "record_result",
+]

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, ndimage, signal
 
-from lqoid.fit._records._cascade import Section
+from lqoid.fit._records._basis import Section
 from lqoid.fit._records._problem import Problem
+from lqoid.fit._records._regression import Fit
 
 _HIGHEST = 2.7
 # Guesses start at a frequency that turns this many radians within a record, so that it shows, but
@@ -68,28 +69,47 @@ def narrow_sections(residual: np.ndarray, poles: np.ndarray, n_inputs: int) -> I
                 yield Section.resonant(line, max(resolution / line, _LEAST_DAMPING), direction)
 
 
-def subspaces(A: np.ndarray, C: np.ndarray, M: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    """List orthonormal bases of the states of a cascade that may stay when `size` are dropped.
+def subspaces(fit: Fit, size: int) -> Iterator[np.ndarray]:
+    """List orthonormal bases of the states that may stay when `size` are dropped.
 
-    The first is that of balanced truncation. Each other one leaves out a pole or a pair.
+    The first is that of balanced truncation. The others leave out poles.
     """
-    observability = linalg.solve_continuous_lyapunov(A.T, -C.T @ C - np.sum(M @ M, axis=0))
-    yield np.linalg.eigh(observability)[1][:, size:]
-    poles = np.linalg.eigvals(A)
-    real = np.sort(poles[poles.imag == 0])
-    if size == 1:
-        choices = [[pole] for pole in real]
+    A, (_, _, C, M) = fit.model.basis.A, fit.regressors.output_map(fit.weights)
+    scales = fit.noise.min() / fit.noise
+    energy = (C.T * scales) @ C + np.tensordot(scales, M @ M, 1)
+    yield np.linalg.eigh(linalg.solve_continuous_lyapunov(A.T, -energy))[1][:, size:][:, ::-1]
+    poles, vectors = np.linalg.eig(A)
+    modes = [
+        np.column_stack([v.real, v.imag] if pole.imag else [v.real])
+        for pole, v in sorted(
+            zip(poles, vectors.T, strict=True), key=lambda x: (x[0].imag, x[0].real)
+        )
+        if pole.imag >= 0
+    ]
+    if not M.any():
+        choices = _least_missed(fit, modes, size)
     else:
-        choices = [[pole, pole.conjugate()] for pole in poles[poles.imag > 0]]
-        choices += [list(real[k : k + 2]) for k in range(len(real) - 1)]
+        real = [mode for mode in modes if mode.shape[1] == 1]
+        choices = [[mode] for mode in modes if mode.shape[1] == size]
+        choices += [real[k : k + 2] for k in range(len(real) - 1) if size == 2]
     for dropped in choices:
+        yield np.linalg.svd(np.hstack(dropped))[0][:, size:]
 
-        def stays(re: float, im: float, dropped: list = dropped) -> bool:
-            return poles[np.abs(poles - complex(re, im)).argmin()] not in dropped
 
-        try:
-            _, basis, count = linalg.schur(A.T, sort=stays)
-        except linalg.LinAlgError:  # Poles that nearly coincide cannot be told apart.
-            continue
-        if count == len(A) - size:
-            yield basis[:, :count]
+def _least_missed(fit: Fit, modes: list[np.ndarray], size: int) -> list[list[np.ndarray]]:
+    """Pick modes of `size` states in all, by Wald's statistic; nothing if they do not add up."""
+    part = fit.regressors.linear
+    identity = np.eye(fit.regressors.size)[:, part]
+    covariances = np.array([linalg.cho_solve(root, identity)[part] for root in fit.factors])
+    losses = []
+    for mode in modes:
+        mode = np.linalg.qr(mode)[0]
+        weights = (fit.weights[:, part] @ mode)[:, :, None]
+        squares = weights * np.linalg.solve(mode.T @ covariances @ mode, weights)
+        losses.append(squares.sum(axis=(1, 2)) @ (1 / fit.noise) / mode.shape[1])
+    dropped, left = [], size
+    for k in np.argsort(losses):
+        if modes[k].shape[1] <= left:
+            dropped.append(modes[k])
+            left -= modes[k].shape[1]
+    return [] if left else [dropped]

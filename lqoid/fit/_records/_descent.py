@@ -6,16 +6,16 @@ initial states and the missing inputs.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from lqoid.fit._descent import FIRST_REACH, Attempt, descend
-from lqoid.fit._records._nuisance import Nuisance
-from lqoid.fit._records._regression import ROUNDING, Fit, factor
+from lqoid.fit._records._basis import Basis
+from lqoid.fit._records._information import Information
+from lqoid.fit._records._regression import ROUNDING, Fit
 
-_DIFFERENCE = 1e-7
 # By default a descent ends at this relative gain; a smaller one buys little for its extra steps.
 _TOLERANCE = 1e-4
 # Noise within this factor of the rounding errors leaves nothing to gain.
@@ -28,18 +28,70 @@ _RELATIVE_CURVATURE, _LEAST_CURVATURE = 1e-14, 1e-6
 _FULL_TRUST = 4
 # The damping is found by an iteration from outside the radius, which may stop within this factor.
 _RADIUS_SLACK = 1.1
+# A step of length 2 could stop a real pole dead. The limit holds for each so many states.
+_LONGEST_REACH, _STATES_TO_A_REACH = 1.6, 12
+# A step must close this share of the gap to a goal.
+_LEAST_PROGRESS = 0.15
+# Initial states act almost linearly, so they need few steps; the second has a better prior.
+_SETTLING_STEPS, _SETTLING_TOLERANCE = 2, 1e-2
 
 
-def improved(fit: Fit, n_steps: int, tolerance: float = _TOLERANCE) -> Fit:
-    """Descend until a step gains less than `tolerance` of the squared error."""
+def improved(fit: Fit, n_steps: int, tolerance: float = _TOLERANCE, goal: float = np.inf) -> Fit:
+    """Descend until a step gains less than `tolerance` of the squared error.
 
+    A fit that matters only near the misfit `goal` also stops once it is not getting there.
+    """
+    return _descend(fit, n_steps, tolerance, goal, moves_basis=True)
+
+
+def settled(fit: Fit) -> Fit:
+    """Fit the initial states and the missing inputs, and leave the basis as it is."""
+    return _descend(fit, _SETTLING_STEPS, _SETTLING_TOLERANCE, np.inf, moves_basis=False)
+
+
+def _descend(fit: Fit, n_steps: int, tolerance: float, goal: float, moves_basis: bool) -> Fit:
     def enough(fit: Fit) -> float:
         at_rounding = fit.noise.max() < _ROUNDING_MARGIN * ROUNDING
-        return np.inf if at_rounding else tolerance * fit.problem.counts.sum()
+        count = fit.problem.counts.sum()
+        behind = -count * np.expm1(min(goal - fit.misfit, 0) / count)
+        return np.inf if at_rounding else max(tolerance * count, _LEAST_PROGRESS * behind)
 
-    fit = descend(fit, _LocalModel, n_steps, enough)
+    fit = descend(fit, partial(_LocalModel, moves_basis=moves_basis), n_steps, enough)
     fit.tune()
     return fit
+
+
+def spectrum_of(information: Information, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """Give the curvatures, and their axes as steps of unit length in the entries of ``dB``.
+
+    A pole that presses against a bound stays on it.
+    """
+    if not information.n_parameters:
+        return np.zeros(0), np.zeros((0, 0))
+    units = np.kron(basis.unit_steps(), np.eye(basis.B.shape[1]))
+    hessian, pull = units.T @ information.reduced[:-1, :-1] @ units, information.reduced[:-1, -1]
+    normals = basis.outward().reshape(-1, len(units)) @ units
+    held, free = np.zeros(len(normals), dtype=bool), np.eye(len(units))
+    while True:
+        curvatures, axes = np.linalg.eigh(free.T @ hessian @ free)
+        curvatures = np.abs(curvatures)
+        curvatures += _RELATIVE_CURVATURE * curvatures.max(initial=0) + _LEAST_CURVATURE
+        axes = free @ axes
+        step = axes @ _within(axes.T @ (units.T @ pull), curvatures, FIRST_REACH)
+        crossing = (normals @ step > 0) & ~held
+        if not crossing.any():
+            return curvatures, units @ axes
+        held |= crossing
+        free = linalg.null_space(normals[held] / np.linalg.norm(normals[held], axis=1)[:, None])
+
+
+def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+    """Give the best step along the axes of a quadratic that is no longer than `radius`."""
+    damping, along = 0.0, slopes / curvatures
+    while (length := np.linalg.norm(along)) > _RADIUS_SLACK * radius:
+        damping += (length / radius - 1) * length**2 / np.sum(along**2 / (curvatures + damping))
+        along = slopes / (curvatures + damping)
+    return along
 
 
 class _LocalModel:
@@ -48,103 +100,25 @@ class _LocalModel:
     Building it also updates the priors of the fit's kernels and initial states.
     """
 
-    # A unit moves a pole by about its own bandwidth.
-    longest_reach = 2.0
-
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, moves_basis: bool) -> None:
         fit.tune()
-        self._fit, self._noise = fit, (noise := fit.noise)
-        regressors = fit.regressors
-        _, _, C, M = regressors.output_map(fit.weights)
-        self._gradient = (C[:, :, None] + 2 * M @ regressors.states) * fit.problem.measured[:, None]
-        self._jacobian = self._differentiate()
-        n_linear = fit.weights.size
-        hessian, pull = self._normal_equations()
-        self._nuisance = nuisance = Nuisance(fit, noise, self._gradient, self._jacobian)
-        eliminated = nuisance.table[:, :-1].T @ nuisance.solved
-        hessian, pull = hessian - eliminated[:, :-1], pull - eliminated[:, -1]
-
-        linear, basis = slice(n_linear), slice(n_linear, None)
-        self._linear_step = linalg.cho_solve(
-            factor(hessian[linear, linear]),
-            np.column_stack([pull[linear], hessian[linear, basis]]),
-            check_finite=False,
-        )
-        reduced = np.column_stack([pull[basis], hessian[basis, basis]])
-        reduced -= hessian[basis, linear] @ self._linear_step
-        self._movable = fit.model.cascade.at_bound() * reduced[:, 0] <= 0
-        curvatures, self._axes = np.linalg.eigh(reduced[:, 1:][self._movable][:, self._movable])
-        self._curvatures = (
-            np.abs(curvatures)
-            + _RELATIVE_CURVATURE * np.abs(curvatures).max(initial=0)
-            + _LEAST_CURVATURE
-        )
-        self._slopes = self._axes.T @ reduced[self._movable, 0]
-
-    def _differentiate(self) -> np.ndarray:
-        """Give the derivatives of the outputs in the basis parameters, (p, parameters, rows)."""
-        fit, model = self._fit, self._fit.model
-        # Differences are taken away from a bound, where a step would be cut short.
-        signs = np.where(model.cascade.at_bound() > 0, -1.0, 1.0)
-        jacobian = np.empty((len(fit.residual), len(signs), fit.residual.shape[1]))
-        for k, step in enumerate(np.diag(_DIFFERENCE * signs)):
-            change = model.states(fit.problem, model.cascade.moved(step))
-            change -= fit.regressors.states
-            jacobian[:, k] = np.einsum("pit,it->pt", self._gradient, change) / step[k]
-        return jacobian
-
-    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give the Hessian and the downhill gradient in all coefficients and basis parameters."""
-        fit, (p, size) = self._fit, self._fit.weights.shape
-        both = np.concatenate([self._jacobian, fit.residual[:, None]], axis=1)
-        cross = sum(
-            rows @ both[:, :, at].transpose(0, 2, 1) for at, rows in fit.regressors.chunks()
-        )
-        table = np.zeros((p * size + both.shape[1] - 1, p * size + both.shape[1]))
-        basis = slice(p * size, None)
-        for k, noise in enumerate(self._noise):
-            own = slice(k * size, (k + 1) * size)
-            table[own, own] = (fit.grams[k] + np.diag(fit.ridge[k])) / noise
-            table[own, basis] = cross[k] / noise  # type: ignore[index]
-            table[own, -1] -= fit.ridge[k] * fit.weights[k] / noise
-            table[basis, own] = table[own, p * size : -1].T
-            table[basis, basis] += self._jacobian[k] @ both[k].T / noise
-        return table[:, :-1], table[:, -1]
+        self._fit, self._information = fit, Information(fit, moves_basis)
+        self._curvatures, self._axes = spectrum_of(self._information, fit.model.basis)
+        self._slopes = self._axes.T @ self._information.reduced[:-1, -1]
+        # A unit moves one pole by about its own bandwidth, and many poles share a step.
+        self.longest_reach = _LONGEST_REACH * max(1.0, np.sqrt(fit.order / _STATES_TO_A_REACH))
 
     def attempt(self, reach: float) -> Attempt[Fit]:
-        fit = self._fit
-        step, shifts, fills, expected = self._step(
-            reach, min(1.0, _FULL_TRUST * reach / FIRST_REACH)
-        )
-        model = replace(
-            fit.model,
-            cascade=fit.model.cascade.moved(step),
-            shifts=fit.model.shifts + shifts,
-            fills=fit.model.fills + fills,
-        )
-        trial = Fit(fit.problem, model, fit.weights)
-        gain = fit.objective(self._noise) - trial.objective(self._noise)
-        trial.shift_freedom, trial.fill_freedom = fit.shift_freedom, fit.fill_freedom
-        return Attempt(trial, gain, expected, float(np.linalg.norm(step)))
-
-    def _step(
-        self, radius: float, trust: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """Give steps in the basis, the shifts and the fills, and the gain expected of them.
-
-        `radius` bounds the first, and `trust` is the share taken of the others' own Newton step.
-        """
-        damping = 0.0
-        along = self._slopes / self._curvatures
-        while (length := np.linalg.norm(along)) > _RADIUS_SLACK * radius:
-            damping += (
-                (length / radius - 1) * length**2 / np.sum(along**2 / (self._curvatures + damping))
-            )
-            along = self._slopes / (self._curvatures + damping)
-        step = np.zeros(len(self._movable))
-        step[self._movable] = self._axes @ along
-        others = np.r_[self._linear_step @ np.r_[trust, -step], step]
-        table, solved = self._nuisance.table, self._nuisance.solved
+        fit, information, model = self._fit, self._information, self._fit.model
+        along = _within(self._slopes, self._curvatures, reach)
+        step, trust = self._axes @ along, min(1.0, _FULL_TRUST * reach / FIRST_REACH)
         expected = along @ (2 * self._slopes - self._curvatures * along)
-        expected += trust * (2 - trust) * table[:, -1] @ solved[:, -1]
-        return step, *self._nuisance.split(solved @ np.r_[-others, trust]), float(expected)
+        expected -= trust * (2 - trust) * information.reduced[-1, -1]
+        shifts, fills = information.nuisance.split(information.unknowns @ np.r_[-step, trust])
+        trial = fit.changed(
+            basis=model.basis.moved(step.reshape(fit.order, -1)) if len(step) else model.basis,
+            shifts=model.shifts + shifts,
+            fills=model.fills + fills,
+        )
+        gain = fit.objective(information.noise) - trial.objective(information.noise)
+        return Attempt(trial, gain, float(expected), float(np.linalg.norm(along)) or reach)

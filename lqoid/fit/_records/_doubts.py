@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import signal
 
-from lqoid.fit._records._problem import Problem, Record
-from lqoid.fit._records._regression import Fit, Regressors
+from lqoid.fit._records._problem import Problem
+from lqoid.fit._records._regression import Fit
 from lqoid.fit._records._selection import SPARE_FREEDOM, is_exact
 from lqoid.fit._records._states import bridged
 from lqoid.fit._result import Doubt
+from lqoid.samples import Segment
 
 _ADVICE = (
     "The model may fit these records and still fail on another input. Excite the system with "
     "noise, or with many tones, over its whole band."
-)
-STRAY = Doubt(
-    "drift",
-    "The output holds a drift or a tone that the input does not explain, and the model spends "
-    "states on it. Remove it from y, for instance by detrending, and fit again.",
 )
 # Scaled inputs have unit variance unless constant. So one with less than this deviation is
 # constant, and a combination with less than this variance is hardly excited.
@@ -37,11 +32,9 @@ _POWER_SHARE = 0.99
 _TONE_BINS = 3
 # An input that fills one in this many bins is broad: a short record has few bins to fill.
 _BROAD = 3
-# A fit that leaves less than this relative variance has explained all, and hides no drift.
-_NO_RESIDUAL = 1e-20
-# A stray state has this many times the mean square that the input gives it, and at least the
-# second. Lower bars would take the tail of a true transient for a drift.
-_STRAY_RATIO, _STRAY_POWER = 64, 9
+# A drift makes fewer cycles than this in a record, with this many times the mean power there, and
+# is worth a warning from this share of the output's deviation.
+_DRIFT_CYCLES, _DRIFT_PEAK, _LARGE_DRIFT = 2, 20, 0.1
 # A fit that leaves this share of every output's variance suggests unrelated u and y.
 _UNEXPLAINED = 0.9
 # The records show too little of a decay whose time constant is this many times their length.
@@ -50,9 +43,9 @@ _LONGEST_MEMORY = 2
 _EXACT_FREEDOM = 0.8
 
 
-def of_input(records: Sequence[Record], fit: Fit) -> list[Doubt]:
+def of_input(records: Sequence[Segment], problem: Problem, order: int) -> list[Doubt]:
     """Say why the input cannot tell the kernels, if it cannot."""
-    u = np.vstack([fit.problem.input_scaling(u) for u, _, _ in records])
+    u = np.vstack([problem.input_scaling(u) for u, *_ in records])
     missing = np.isnan(u).mean()
     u = np.nan_to_num(u)
     constant = np.flatnonzero(u.std(axis=0) < _CONSTANT)
@@ -60,9 +53,9 @@ def of_input(records: Sequence[Record], fit: Fit) -> list[Doubt]:
         cause = f"input {constant[0]} is constant"
     elif np.linalg.eigvalsh(u.T @ u / len(u))[0] < _COLLINEAR:
         cause = "one input is a combination of the others"
-    elif (tones := _count_tones(records, fit.problem)) < max(fit.order, _FEWEST_TONES):
+    elif (tones := _count_tones(records, problem)) < max(order, _FEWEST_TONES):
         cause = f"its power lies at only about {max(tones, 1):.0f} frequencies"
-    elif (changes := _count_changes(records, fit.problem)) < _FEWEST_CHANGES:
+    elif (changes := _count_changes(records, problem)) < _FEWEST_CHANGES:
         cause = f"it changes only about {changes:.0f} time(s), as a step or an impulse does"
     elif missing > _MOST_MISSING:
         message = f"{missing:.0%} of the input samples are missing, so the kernels may be biased."
@@ -73,11 +66,11 @@ def of_input(records: Sequence[Record], fit: Fit) -> list[Doubt]:
     return [Doubt("poor-input", message)]
 
 
-def _count_tones(records: Sequence[Record], problem: Problem) -> float:
+def _count_tones(records: Sequence[Segment], problem: Problem) -> float:
     """Count the distinct frequencies that hold nearly all the power of the poorest input."""
-    length = max(len(u) for u, _, _ in records)
+    length = max(len(u) for u, *_ in records)
     power = np.zeros((length // 2 + 1, problem.n_inputs))
-    for u, _, _ in records:
+    for u, *_ in records:
         # Gaps are bridged, for their edges would pass for power at all frequencies.
         centred = bridged(problem.input_scaling(u))
         window = signal.get_window("hann", len(u))[:, None]
@@ -87,54 +80,50 @@ def _count_tones(records: Sequence[Record], problem: Problem) -> float:
     return np.inf if n_bins > len(power) / _BROAD else n_bins / _TONE_BINS
 
 
-def _count_changes(records: Sequence[Record], problem: Problem) -> float:
+def _count_changes(records: Sequence[Segment], problem: Problem) -> float:
     """Count the moves of the poorest input: as many equal ones would be as concentrated."""
-    moves = np.vstack([np.diff(problem.input_scaling(u), axis=0) for u, _, _ in records]) ** 2
+    moves = np.vstack([np.diff(problem.input_scaling(u), axis=0) for u, *_ in records]) ** 2
     return float(np.min(np.nansum(moves, axis=0) ** 2 / (np.nansum(moves**2, axis=0) + 1e-300)))
 
 
-def stray_offset(fit: Fit) -> np.ndarray | None:
-    """Detect a drift or a hum that the fit explains by an initial state that never dies out.
-
-    Such a state is far larger than the input could make it, and trades off against the offset.
-    Gives what to add to the offset so that it suits a simulation without that state.
-    """
-    problem, model = fit.problem, fit.model
-    if model.form.start == "rest" or fit.noise.max() < _NO_RESIDUAL:
-        return None
-    late = problem.second_halves() & problem.measured.any(axis=0)
-    if not late.any():
-        return None
-    for start in ("settled", "near rest"):
-        pinned = replace(model, form=replace(model.form, start=start), shifts=0 * model.shifts)
-        regressors = Regressors(problem, pinned)
-        driven = np.mean(regressors.states[:, late] ** 2, axis=1)
-        free = np.mean((fit.regressors.states - regressors.states)[:, late] ** 2, axis=1)
-        if np.all(free < np.maximum(_STRAY_RATIO * driven, _STRAY_POWER)):
-            return None
-    counts = np.maximum(problem.measured[:, late].sum(axis=1), 1)
-    return regressors.residual(fit.weights)[:, late].sum(axis=1) / counts
-
-
 def of_explanation(fit: Fit) -> list[Doubt]:
-    """Say whether the model explains too little, or remembers more than the records show."""
-    doubts = []
-    if fit.noise.min() > _UNEXPLAINED:
-        message = (
-            f"The input explains only {max(1 - fit.noise.min(), 0):.0%} of the output's variance. "
-            "Check that u and y belong together and are aligned in time."
-        )
-        doubts.append(Doubt("poor-fit", message))
-    time_constant = -1 / np.linalg.eigvals(fit.model.cascade.A).real.max()
+    """Say whether the input explains next to nothing."""
+    left = fit.variances.min() / fit.free_share
+    if left <= _UNEXPLAINED:
+        return []
+    message = (
+        f"The input explains only {max(1 - left, 0):.0%} of the output's variance. "
+        "Check that u and y belong together and are aligned in time."
+    )
+    return [Doubt("poor-fit", message)]
+
+
+def of_memory(fit: Fit) -> list[Doubt]:
+    """Say whether the model remembers more than the records show."""
+    time_constant = 1 / fit.model.basis.least_rate
     duration = fit.problem.duration * fit.problem.n_records
-    if time_constant > _LONGEST_MEMORY * duration and not is_exact(fit):
-        message = (
-            f"The slowest time constant, {time_constant * fit.problem.dt:.3g} s, exceeds the "
-            f"length of the records, {duration * fit.problem.dt:.3g} s, and is uncertain. "
-            "The output may drift, or the system may not be stable."
-        )
-        doubts.append(Doubt("slow-mode", message))
-    return doubts
+    if time_constant <= _LONGEST_MEMORY * duration or is_exact(fit):
+        return []
+    message = (
+        f"The slowest time constant, {time_constant * fit.problem.dt:.3g} s, exceeds the "
+        f"length of the records, {duration * fit.problem.dt:.3g} s, and is uncertain. "
+        "The output may drift, or the system may not be stable."
+    )
+    return [Doubt("slow-mode", message)]
+
+
+def of_drift(fit: Fit) -> list[Doubt]:
+    """Say whether a drift leaves the level of the output open."""
+    power = fit.colour.spectrum
+    slow = max(1, round(2 * power.shape[1] * _DRIFT_CYCLES / fit.problem.duration))
+    size = np.sqrt(np.max(fit.variances * power[:, :slow].sum(axis=1) / power.sum(axis=1)))
+    if size <= _LARGE_DRIFT or power[:, 0].max() < _DRIFT_PEAK:
+        return []
+    message = (
+        f"The output drifts by {size:.0%} of its deviation, which the input does not explain. The "
+        "model leaves the drift out, so its offset and its slowest response are uncertain."
+    )
+    return [Doubt("drift", message)]
 
 
 def of_size(fit: Fit) -> list[Doubt]:

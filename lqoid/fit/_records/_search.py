@@ -8,20 +8,24 @@ from functools import cached_property
 
 import numpy as np
 
-from lqoid.fit._order import grow, prune
+from lqoid._progress import progress
+from lqoid.fit._order import grow, price_of_order, prune
+from lqoid.fit._records._basis import Basis, Section
 from lqoid.fit._records._candidates import broad_sections, narrow_sections, subspaces
-from lqoid.fit._records._cascade import Cascade, Section
-from lqoid.fit._records._descent import improved
+from lqoid.fit._records._colour import Colour
+from lqoid.fit._records._descent import improved, settled
+from lqoid.fit._records._disturbance import whitened
+from lqoid.fit._records._model import Form, Model, Regressors
 from lqoid.fit._records._problem import Problem
-from lqoid.fit._records._regression import Fit, Form, Model, Regressors
+from lqoid.fit._records._regression import Fit
 from lqoid.fit._records._selection import (
     CLEAR,
-    EXACT,
     SPARE_FREEDOM,
     advantage,
     choose,
     criterion,
     is_exact,
+    is_slower,
 )
 
 # Records are searched on this many samples of each output, and only the last steps use them all.
@@ -45,112 +49,168 @@ _WINNER_STEPS, _WINNER_TOLERANCE = 20, 3e-4
 _REFORM_STEPS, _REFORM_TOLERANCE = 6, 2e-4
 # The last descent gives the result. It stops sooner on long records, where a step is costly.
 _FINAL_STEPS, _FINAL_TOLERANCE, _LONG_FINAL_TOLERANCE = 30, 1e-5, 1e-4
-# The screened models that get a descent: in growing freely, in growing to a given order, and in
-# pruning. More would escape more local minima, at a descent each.
-_GROWN_TRIALS, _ORDER_TRIALS, _PRUNED_TRIALS = 3, 2, 2
+# The screened models that get a descent: in growing, and in pruning. More would escape more local
+# minima, at a descent each.
+_GROWN_TRIALS, _PRUNED_TRIALS = 2, 2
 # The ridge already shrinks a weak M, so it need only be clearly beyond chance: it pays this price
 # for a parameter, and must win by this many times `CLEAR`.
 _QUADRATIC_PRICE, _QUADRATIC_MARGIN = 2.5, 6
-# Growth ends after this many useless sections in a row, since one may help only with the next.
-_PATIENCE = 2
+# Up to this many products of a state, an input and an output, and up to this order, a model is
+# small: cheap enough to be searched a state or two at a time. A larger one starts close, and gets
+# shorter descents.
+_SMALL, _HIGHEST_SMALL_ORDER = 100, 33
+# A step of a large model costs more, so it must gain one state's price for each this many states.
+_STATES_TO_A_PRICE = 20
+# A large model is pruned by this share of its states at a time.
+_PRUNED_SHARE = 1 / 8
+# Each rung of the ladder of orders is this many times the last.
+_RUNG = 1.2
 
 
 @dataclass(frozen=True)
 class Search:
-    """A search among the models that have one of the `holds` and one of the `feedthroughs`."""
+    """A search among the models that have one of the `holds` and one of the `feedthroughs`.
+
+    M may act on up to `quadratic` states, and stays even if the records do not show it if the
+    search `insists`.
+    """
 
     whole: Problem
     holds: tuple[str, ...]
     feedthroughs: tuple[bool, ...]
+    quadratic: int = 0
+    insists: bool = False
 
     @cached_property
     def problem(self) -> Problem:
         """The samples on which models are compared."""
         return self.whole.thinned(_SEARCH_SAMPLES)
 
+    @cached_property
+    def _screen(self) -> Problem:
+        return self.problem.thinned(_SCREEN_SAMPLES)
+
     @property
     def slowest(self) -> float:
         """The least rate of decay: a slower one cannot be told from none within the records."""
-        return _LEAST_DECAY / self.problem.duration
+        return _LEAST_DECAY / self.whole.duration
 
-    def _first_forms(self) -> list[Form]:
-        scaling = self.problem.input_scaling
-        starts = ["near rest"] + ["settled"] * bool(
-            np.any(abs(scaling.centre) > scaling.size / _OFF_CENTRE)
-        )
-        return [Form(self.holds[0], any(self.feedthroughs), start=start) for start in starts]
+    @property
+    def small_order(self) -> int:
+        """The highest order at which a model is small."""
+        return min(_SMALL // (self.whole.n_inputs * self.whole.n_outputs), _HIGHEST_SMALL_ORDER)
 
-    def from_pair(self, A: np.ndarray, B: np.ndarray) -> Fit:
-        """Fit with the poles and input directions of a stable pair for a start."""
-        cascade, _ = Cascade.from_pair(A, B, self.slowest)
-        models = [Model.first(self.problem, cascade, form) for form in self._first_forms()]
-        return self._best(models)
+    def is_small(self, fit: Fit) -> bool:
+        """Tell whether a fit is cheap enough for the thorough search."""
+        return fit.order <= self.small_order
 
-    def _likeliest(self, models: list[Model], count: int, n_samples: int) -> list[Model]:
+    def polished(
+        self,
+        fit: Fit,
+        n_steps: int = _WINNER_STEPS,
+        tolerance: float = _WINNER_TOLERANCE,
+        goal: float = np.inf,
+    ) -> Fit:
+        """Descend; a large fit only while a step gains what a state would have to."""
+        if not self.is_small(fit):
+            tolerance = max(tolerance, price_of_order(1) * (1 + fit.order / _STATES_TO_A_PRICE))
+        return improved(fit, n_steps, tolerance, goal)
+
+    def _first_models(self, basis: Basis, colour: Colour | None) -> list[Model]:
+        scaling = self.whole.input_scaling
+        is_off_centre = np.any(abs(scaling.centre) > scaling.size / _OFF_CENTRE)
+        form = Form(self.holds[0], any(self.feedthroughs), self.quadratic)
+        forms = [form, replace(form, start="settled")][: 1 + is_off_centre]
+        return [Model.first(self.whole, basis, form, colour) for form in forms]
+
+    def on_basis(self, basis: Basis, colour: Colour | None = None) -> Fit:
+        """Fit all but the basis."""
+        models = self._first_models(basis, colour)
+        return min((settled(Fit(self.problem, model)) for model in models), key=criterion)
+
+    def kept(self, fit: Fit, kept: np.ndarray) -> Model:
+        """Give the model of the states along orthonormal columns (n, r)."""
+        basis = fit.model.basis.projected(kept)
+        return fit.successor(basis, fit.model.form, fit.model.shifts @ kept)
+
+    def leading(self, fit: Fit, order: int) -> Fit:
+        """Fit the output map of the first states."""
+        part = Fit(self.problem, self.kept(fit, np.eye(fit.order, order)))
+        part.shift_freedom = fit.shift_freedom * order / fit.order
+        return part
+
+    def best_rung(self, rich: Fit, most: int) -> Fit:
+        """Choose how many leading states to start from, up to `most`, without moving any."""
+        top = min(most, rich.order)
+        count = 2 + int(np.log(top) / np.log(_RUNG))
+        orders = np.unique(np.round(np.geomspace(1, top, count)).astype(int))
+        best = None
+        for order in progress(orders, "Choosing the order"):
+            fit = rich if order == rich.order else self.leading(rich, order)
+            if best is None or self.needs(fit, best):
+                best = fit
+        assert best is not None
+        return best
+
+    def _likeliest(self, models: list[Model], count: int, screen: Problem) -> list[Model]:
         """Keep the trial models that fit best as they are."""
         if len(models) <= count:
             return models
-        screen = self.whole.thinned(n_samples)
         misfits = [Fit(screen, model).misfit for model in models]
         return [models[k] for k in np.argsort(misfits)[:count]]
 
-    def _best(self, models: list[Model], relax: bool = True) -> Fit:
+    def best_of(self, models: list[Model], goal: float = np.inf) -> Fit:
         """Improve each trial model a little, and finish the best, with its bounds relaxed."""
-        fit = min(
-            (
-                improved(Fit(self.problem, model), _TRIAL_STEPS, _TRIAL_TOLERANCE)
-                for model in models
-            ),
-            key=criterion,
-        )
-        if not relax:
-            return fit
-        fit.model = replace(fit.model, cascade=fit.model.cascade.relaxed(self.slowest))
-        return improved(fit, _WINNER_STEPS, _WINNER_TOLERANCE)
+        fits = [Fit(self.problem, model) for model in models]
+        if len(fits) > 1 or self.is_small(fits[0]):
+            fits = [self.polished(fit, _TRIAL_STEPS, _TRIAL_TOLERANCE, goal) for fit in fits]
+        fit = min(fits, key=criterion)
+        fit.model = replace(fit.model, basis=replace(fit.model.basis, slowest=self.slowest))
+        return self.polished(fit, goal=goal)
 
-    def _padded(self, fit: Fit, size: int) -> Fit:
+    def _extended(
+        self, fit: Fit | None, sections: Iterable[Section], slowest: float
+    ) -> list[Model]:
+        if fit is None:
+            empty = Basis.empty(self.whole.n_inputs)
+            return [
+                m for s in sections for m in self._first_models(empty.extended(s, slowest), None)
+            ]
+        form, models = replace(fit.model.form, quadratic=self.quadratic), []
+        for section in sections:
+            shifts = np.pad(fit.model.shifts, [(0, 0), (0, len(section.rows))])
+            models.append(fit.successor(fit.model.basis.extended(section, slowest), form, shifts))
+        return models
+
+    def padded(self, fit: Fit, size: int) -> Fit:
         """Add a section that the records do not call for.
 
-        It may not outlast the others: left free, it would become a sharp resonance that fits
-        the noise and spoils the kernels.
+        It may not outlast the others: left free, it would become a sharp resonance that fits the
+        noise and spoils the kernels.
         """
-        cascade = fit.model.cascade
-        slowest = min(-np.linalg.eigvals(cascade.A).real.max(), _PADDING_CAP)
-        shifts = np.pad(fit.model.shifts, [(0, 0), (0, size)])
-        models = [
-            fit.successor(cascade.extended(section, slowest), fit.model.form, shifts)
-            for section in broad_sections(self.whole, size)
-        ]
-        return self._best(self._likeliest(models, 1, _SCREEN_SAMPLES), relax=False)
+        models = self._extended(fit, broad_sections(self.whole, size), _PADDING_CAP)
+        models = [replace(model, form=fit.model.form) for model in models]
+        padded = Fit(self.problem, self._likeliest(models, 1, self._screen)[0])
+        return improved(padded, _TRIAL_STEPS * self.is_small(padded), _REFORM_TOLERANCE)
 
-    def grown(self, fit: Fit | None, size: int, n_kept: int = _GROWN_TRIALS) -> Fit:
+    def grown(self, fit: Fit | None, size: int) -> Fit:
         """Add the section of one or two states that helps most."""
+        return self.best_of(self.candidates(fit, size))
+
+    def candidates(self, fit: Fit | None, size: int) -> list[Model]:
+        """List the likeliest models with a further section."""
         # While the candidates compete they must forget. One that did not could win by fitting
         # the residual with its initial state alone.
         slowest = min(_FORGETTING / self.whole.duration, _FORGETTING_CAP)
-
-        def models(sections: Iterable[Section]) -> list[Model]:
-            if fit is None:
-                cascades = [Cascade().extended(section, slowest) for section in sections]
-                return [
-                    Model.first(self.whole, c, f) for c in cascades for f in self._first_forms()
-                ]
-            form = replace(fit.model.form, quadratic=True)
-            shifts = np.pad(fit.model.shifts, [(0, 0), (0, size)])
-            return [
-                fit.successor(fit.model.cascade.extended(s, slowest), form, shifts)
-                for s in sections
-            ]
-
-        broad = models(broad_sections(self.whole, size))
-        trials = self._likeliest(broad, n_kept, _SCREEN_SAMPLES)
+        broad = self._extended(fit, broad_sections(self.whole, size), slowest)
+        trials = self._likeliest(broad, _GROWN_TRIALS + (fit is None), self._screen)
         if size == 2:
             residual, poles = self.whole.y, np.zeros(0)
             if fit is not None:
-                residual, poles = self._residual(fit), np.linalg.eigvals(fit.model.cascade.A)
-            narrow = models(narrow_sections(residual, poles, self.whole.n_inputs))
-            trials += self._likeliest(narrow, 1, _SEARCH_SAMPLES)
-        return self._best(trials)
+                residual, poles = self._residual(fit), fit.model.basis.poles
+            narrow = narrow_sections(residual, poles, self.whole.n_inputs)
+            trials += self._likeliest(self._extended(fit, narrow, slowest), 1, self.problem)
+        return trials
 
     def _residual(self, fit: Fit) -> np.ndarray:
         """Give the residual of a fit on all samples."""
@@ -159,55 +219,58 @@ class Search:
         return Regressors(self.whole, fit.model).residual(fit.weights)
 
     def needs(self, fit: Fit, rival: Fit) -> bool:
-        """Tell whether a larger fit is clearly better, on the samples that both left out too."""
+        """Tell whether a larger fit is clearly better, and beyond the small orders, worth it."""
         if advantage(fit, rival) <= CLEAR:
             return False
-        if self.problem is self.whole or len(self.whole.gap_variances):
-            return True
-        ours, theirs = (
-            np.maximum(np.sum(self._residual(f) ** 2, axis=1) - f.errors, 0)
-            + EXACT * self.whole.counts
-            for f in (fit, rival)
-        )
-        return bool(np.sum(np.log(ours / theirs)) < 0)
+        return self.is_small(fit) or self.is_worth(fit, rival, fit.order - rival.order)
+
+    def is_worth(self, fit: Fit, rival: Fit, n_states: float) -> bool:
+        """Tell whether a fit saves enough to pay for this many more states."""
+        price = price_of_order(rival.order + n_states) - price_of_order(rival.order)
+        return self.saving(fit, rival) > price
 
     def pruned(self, fit: Fit, size: int) -> Fit:
-        """Remove the one or two states that are missed least."""
-        A, B = fit.model.cascade.A, fit.model.cascade.B
-        _, _, C, M = fit.regressors.output_map(fit.weights)
-        models = []
-        for kept in subspaces(A, C, M, size):
-            cascade, transform = Cascade.from_pair(kept.T @ A @ kept, kept.T @ B, self.slowest)
-            shifts = fit.model.shifts @ kept @ transform.T
-            models.append(fit.successor(cascade, fit.model.form, shifts))
-        return self._best(self._likeliest(models, _PRUNED_TRIALS, _SEARCH_SAMPLES))
+        """Remove the states that are missed least."""
+        models = [self.kept(fit, kept) for kept in subspaces(fit, size)]
+        count = _PRUNED_TRIALS if self.is_small(fit) else 1
+        likeliest = self._likeliest(models, count, self.problem)
+        pruned = self.best_of(likeliest, fit.misfit)
+        # What a slow state explained may be a drift, which the smaller fit must be let ignore.
+        return whitened(pruned, _TRIAL_STEPS) if is_slower(fit, pruned) else pruned
 
-    def _reformed(self, fit: Fit, **changes: object) -> Fit:
+    def reformed(self, fit: Fit, n_steps: int = _REFORM_STEPS, **changes: object) -> Fit:
+        """Fit another form."""
         form = replace(fit.model.form, **changes)  # type: ignore[arg-type]
-        model = fit.successor(fit.model.cascade, form, fit.model.shifts)
-        return improved(Fit(self.problem, model), _REFORM_STEPS, _REFORM_TOLERANCE)
+        other = Fit(self.problem, fit.successor(fit.model.basis, form, fit.model.shifts))
+        other.shift_freedom = fit.shift_freedom * (form.start != "rest")
+        return improved(other, n_steps * self.is_small(fit), _REFORM_TOLERANCE, fit.misfit)
 
     def adopted(self, fit: Fit) -> Fit:
         """Try the other hold."""
-        others = [self._reformed(fit, hold=h) for h in self.holds if h != fit.model.form.hold]
+        others = [self.reformed(fit, hold=h) for h in self.holds if h != fit.model.form.hold]
         return choose([fit, *others])
 
-    def simplified(self, fit: Fit) -> Fit:
+    def shows_m(self, fit: Fit, linear: Fit, margin: float = _QUADRATIC_MARGIN) -> bool:
+        """Tell whether the records call for the M of a fit."""
+        if advantage(fit, linear, price=_QUADRATIC_PRICE) <= margin * CLEAR:
+            return False
+        channels = self.whole.n_inputs + self.whole.n_outputs
+        return self.is_small(fit) or self.is_worth(
+            fit, linear, (fit.freedom - linear.freedom) / channels
+        )
+
+    def simplified(self, fit: Fit, n_steps: int = _REFORM_STEPS) -> Fit:
         """Choose the hold, and drop initial states, M and D where the records do not show them."""
         if fit.model.form.start != "rest":
-            fit = choose([self._reformed(fit, start="rest"), fit])
-        if fit.model.form.quadratic:
-            linear = self._reformed(fit, quadratic=False)
-            fit = (
-                fit
-                if advantage(fit, linear, price=_QUADRATIC_PRICE) > _QUADRATIC_MARGIN * CLEAR
-                else linear
-            )
+            fit = choose([self.reformed(fit, n_steps, start="rest"), fit])
+        if fit.model.form.quadratic and not self.insists:
+            linear = self.reformed(fit, n_steps, quadratic=0)
+            fit = fit if self.shows_m(fit, linear) else linear
         # The two go together: with a linear output, the wrong hold acts just as a D does.
         own = (fit.model.form.hold, fit.model.form.feedthrough)
         return choose(
             [
-                fit if (hold, D) == own else self._reformed(fit, hold=hold, feedthrough=D)
+                fit if (hold, D) == own else self.reformed(fit, n_steps, hold=hold, feedthrough=D)
                 for D in self.feedthroughs
                 for hold in self.holds
             ]
@@ -220,16 +283,17 @@ class Search:
         return self.grown(fit, min(2, room))
 
     def smaller(self, fit: Fit) -> Iterator[Fit]:
-        """List the best fits with one and with two states fewer."""
-        return (self.pruned(fit, size) for size in (1, 2) if size < fit.order)
+        """List the best fits with fewer states."""
+        bulk = 2 * int(np.ceil(_PRUNED_SHARE * fit.order / 2))
+        sizes = [bulk] * (bulk > 2) + [2, 1] * (self.is_small(fit) or bulk <= 4)
+        return (self.pruned(fit, size) for size in sizes if size < fit.order)
 
     def saving(self, larger: Fit, smaller: Fit) -> float:
         """Give the mean logarithm of the ratio of the squared errors."""
         return (smaller.misfit - larger.misfit) / self.problem.counts.sum()
 
-    def best_order(self, fit: Fit | None, max_order: int, patience: int = _PATIENCE) -> Fit:
+    def best_order(self, fit: Fit, max_order: int, patience: int) -> Fit:
         """Grow until `patience` sections in a row are of no use, then prune what is of no use."""
-        fit = fit or self.adopted(self.grown(None, min(2, max_order)))
         best, runner_up = grow(self, fit, max_order, patience=patience)
         # Two more states may have been one too many.
         if runner_up is not None and self.needs(fit := self.pruned(runner_up, 1), best):
@@ -238,23 +302,11 @@ class Search:
         smallest = prune(self, best)
         return best if smallest is best else self.simplified(smallest)
 
-    def of_order(self, fit: Fit, order: int) -> Fit:
-        """Grow or prune to `order` states. Growth ends early once the records are reproduced."""
-        while fit.order < order and not is_exact(fit):
-            larger = self.grown(fit, min(2, order - fit.order), n_kept=_ORDER_TRIALS)
-            if not self.needs(larger, fit):
-                break
-            fit = larger
-        while fit.order < order and not is_exact(fit):
-            fit = self._padded(fit, min(2, order - fit.order))
-        while fit.order > order:
-            fit = self.pruned(fit, min(2, fit.order - order))
-        return fit
-
     def finished(self, fit: Fit) -> Fit:
         """Converge on all samples."""
-        return improved(
-            Fit(self.whole, fit.model, fit.weights),
-            _FINAL_STEPS,
-            _FINAL_TOLERANCE if self.problem is self.whole else _LONG_FINAL_TOLERANCE,
-        )
+        tolerance = _FINAL_TOLERANCE if self.problem is self.whole else _LONG_FINAL_TOLERANCE
+        return self.polished(self.on_all(fit), _FINAL_STEPS, tolerance)
+
+    def on_all(self, fit: Fit) -> Fit:
+        """Fit all but the basis on all samples. Thinning may have left out a record's start."""
+        return fit.changed() if fit.problem is self.whole else settled(fit.changed(self.whole))

@@ -8,10 +8,10 @@ residual with the noise taken to be everywhere as strong as at the peak of its s
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from lqoid.fit._records._colour import Colour
 from lqoid.fit._records._regression import Fit
 
 # Below this relative variance of the residual the records are reproduced, and no state is added.
@@ -26,8 +26,8 @@ _LEAST_SPARE = 1e-3
 _LEAST_COUNT = 8
 # Freedom is an effective count, so a fit is larger only if it has this much more.
 _LARGER = 0.5
-# The peak of the noise spectrum is sought on a transform this long, far longer than the model.
-_SPECTRUM_LENGTH = 512
+# A state is slow if a record lasts fewer than this many of its time constants.
+_FEWEST_DECAYS = 10
 # Colour leaves at least this many independent samples, and bursts discount them by at most this
 # factor. Without the bounds, a residual of missing dynamics could hide all evidence for them.
 _FEWEST_INDEPENDENT, _MOST_BURSTINESS = 30, 4
@@ -35,7 +35,7 @@ _FEWEST_INDEPENDENT, _MOST_BURSTINESS = 30, 4
 
 def is_exact(fit: Fit) -> bool:
     """Tell whether a fit reproduces the records."""
-    return bool(fit.noise.max() < EXACT)
+    return bool(fit.variances.max() < EXACT * fit.free_share)
 
 
 def criterion(
@@ -44,12 +44,12 @@ def criterion(
     variances: np.ndarray | None = None,
     price: float | None = None,
 ) -> float:
-    """Give the criterion if `redundancy` samples count as one, by default on the plain residual.
+    """Give the criterion if `redundancy` samples count as one, by default on the fit's own errors.
 
     `price` is the penalty for a parameter, in place of the logarithm of the number of samples.
     """
     counts = fit.problem.counts
-    variances = fit.errors / counts if variances is None else variances
+    variances = fit.levels if variances is None else variances
     misfit = counts @ np.log(variances + EXACT) + fit.fill_cost
     # Without this correction for few samples, a model with a parameter for each would win.
     crowding = counts.sum() / max(counts.sum() - fit.freedom - 1, _LEAST_SPARE)
@@ -57,16 +57,58 @@ def criterion(
     return float(misfit / redundancy + fit.freedom * price * crowding)
 
 
+def is_slower(fit: Fit, other: Fit) -> bool:
+    """Tell whether a fit has a state that could mimic a drift, and the other has not."""
+    rate = fit.model.basis.least_rate
+    return rate < min(_FEWEST_DECAYS / fit.problem.duration, other.model.basis.least_rate / 2)
+
+
 def advantage(challenger: Fit, holder: Fit, price: float | None = None) -> float:
     """Tell by how much the challenger's criterion is surely better."""
-    ours, theirs = _Noise.of(challenger), _Noise.of(holder)
-    noise = ours if challenger.misfit < holder.misfit else theirs
-    margins = (
-        criterion(holder, noise.peak, price=price) - criterion(challenger, noise.peak, price=price),
-        criterion(holder, noise.burstiness, theirs.innovations, price)
-        - criterion(challenger, noise.burstiness, ours.innovations, price),
-    )
-    return max(margins) if challenger.freedom > holder.freedom + _LARGER else sum(margins) / 2
+    better, worse = sorted((challenger, holder), key=lambda fit: fit.misfit)
+    pair, counts, depth = (better, worse), better.problem.counts, better.problem.depth
+    is_slow = is_slower(better, worse) or is_slower(worse, better)
+    residuals, colours = [fit.residual for fit in pair], [better.colour] * 2
+    if is_slow:
+        # Slow states can mimic a drift and leave a residual that shows none. So trends do not
+        # count, and each fit is judged with its own colour.
+        residuals = [fit.problem.detrended(fit.residual) for fit in pair]
+        colours = [Colour.of(residual, depth) for residual in residuals]
+    errors = [c.whiten(e[:, None], depth)[:, 0] for c, e in zip(colours, residuals, strict=True)]
+    # Slow states and squares are not tied to the input as closely, and can seek out any burst.
+    is_loose = is_slow or bool(better.regressors.n_squared)
+    bursts = _burstiness(errors[0], errors[0] if is_loose else errors[1] - errors[0], counts)
+    peak = float(np.mean(better.colour.spectrum.max(axis=1)))
+    if better.model.colour is None:
+        peak = min(peak, max(counts.min() / _FEWEST_INDEPENDENT, 1))
+
+    white = plain = 0.0
+    for fit, residual, own, colour in zip(pair, residuals, errors, colours, strict=True):
+        sign = 1 if fit is holder else -1
+        white += sign * criterion(fit, bursts, _level(own, fit, colour), price)
+        plain += sign * criterion(fit, peak, np.sum(residual**2, axis=1) / counts, price)
+    if is_slow:
+        return white
+    if challenger.freedom > holder.freedom + _LARGER:
+        return max(plain, white)
+    return white if better.model.colour is not None else (plain + white) / 2
+
+
+def _level(errors: np.ndarray, fit: Fit, colour: Colour) -> np.ndarray:
+    """Give the variances (p,) of whitened errors, raised by the price of their colour."""
+    counts, lags = fit.problem.counts, np.count_nonzero(colour.reflections, axis=1)
+    price = colour.log_determinant(fit.problem.depth) + 2 * lags
+    return (np.sum(errors**2, axis=1) / counts + 1e-100) * np.exp(price / counts)
+
+
+def _burstiness(errors: np.ndarray, change: np.ndarray, counts: np.ndarray) -> float:
+    """Give the noise's power where two fits differ, over its mean.
+
+    Distortion comes in bursts, which a spare parameter fits that much more easily.
+    """
+    level = np.sum(errors**2, axis=1, keepdims=True) / counts[:, None] + 1e-100
+    weights = change**2 / level + 1e-100
+    return float(np.clip(np.average(errors**2 / level, weights=weights), 1, _MOST_BURSTINESS))
 
 
 def choose(fits: Sequence[Fit]) -> Fit:
@@ -76,34 +118,3 @@ def choose(fits: Sequence[Fit]) -> Fit:
         if advantage(fit, best) > CLEAR:
             best = fit
     return best
-
-
-class _Noise(NamedTuple):
-    """The residuals of a fit as autoregressive noise.
-
-    `innovations` (p,) are the variances after whitening, and `peak` is the highest value of the
-    spectrum over its mean. `burstiness` is the kurtosis of the innovations over a Gaussian's:
-    distortion comes in bursts, which a spare parameter fits that much more easily.
-    """
-
-    innovations: np.ndarray
-    peak: float
-    burstiness: float
-
-    @classmethod
-    def of(cls, fit: Fit) -> _Noise:
-        variances, peaks, kurtoses = [], [], []
-        for residual, runs in zip(fit.residual, fit.problem.runs, strict=True):
-            now, past = residual[runs[0]], residual[runs[1:]]
-            weights = np.linalg.lstsq(past.T, now, rcond=None)[0] if len(past) else np.zeros(0)
-            squares = (now - weights @ past) ** 2 + 1e-100
-            least = np.min(np.abs(np.fft.rfft(np.r_[1, -weights], _SPECTRUM_LENGTH)) ** 2)
-            variances.append(squares.mean())
-            peaks.append(squares.mean() / (least * np.mean(now**2) + 1e-100))
-            kurtoses.append(np.mean(squares**2) / squares.mean() ** 2)
-        peak = np.clip(np.mean(peaks), 1, max(fit.problem.counts.min() / _FEWEST_INDEPENDENT, 1))
-        return cls(
-            np.array(variances),
-            float(peak),
-            float(np.clip(np.mean(kurtoses) / 3, 1, _MOST_BURSTINESS)),
-        )

@@ -9,7 +9,7 @@ from scipy import linalg
 
 BLOCK = 16
 _LAGS = np.subtract.outer(np.arange(BLOCK + 1), np.arange(BLOCK)).T
-_NEGLIGIBLE = 1e-14
+NEGLIGIBLE = 1e-14
 # A pulse response is followed until its flow falls to this. It only steers steps, so it may be cut
 # early.
 _PULSE_FADED = 1e-4
@@ -27,7 +27,8 @@ class Stepper:
 
     def __init__(self, A: np.ndarray, B: np.ndarray, step: float, hold: str) -> None:
         n, m = B.shape
-        generator = np.zeros((n + 2 * m, n + 2 * m))
+        # It moves the state, the input and the input's change over a step.
+        self.generator = generator = np.zeros((n + 2 * m, n + 2 * m))
         generator[:n, :n], generator[:n, n : n + m] = step * A, step * B
         generator[n : n + m, n + m :] = np.eye(m)
         flow = linalg.expm(generator)[:n]
@@ -46,7 +47,14 @@ class Stepper:
         self.to_end = forced[:, :, -1].T.copy()
         self.within = np.concatenate([forced[:, :, :-1], powers[:-1].transpose(1, 2, 0)], axis=1)
 
-    def leaps(self, most: int, negligible: float = _NEGLIGIBLE) -> np.ndarray:
+    def memory(self, most: int) -> int:
+        """Give a count of blocks within which any state vanishes, or else `most`."""
+        count, leap = 1, self.powers[-1]
+        while count < most and np.abs(leap).max() > NEGLIGIBLE:
+            count, leap = 2 * count, _flushed(leap @ leap)
+        return min(count, most)
+
+    def leaps(self, most: int, negligible: float) -> np.ndarray:
         """Give the flows over 0, 1, 2, ... blocks: `most` of them, or until they vanish."""
         leaps, leap = self.powers[:1], self.powers[-1]
         while len(leaps) < most and np.abs(leap).max() > negligible:
@@ -111,27 +119,19 @@ class Track:
                     variances[alike] = np.mean((actual - slope * between) ** 2) + _LEAST_VARIANCE
         return variances
 
-    def states(
-        self, stepper: Stepper, initial: np.ndarray, fills: np.ndarray, blocks: np.ndarray
-    ) -> np.ndarray:
-        """Give the states (n, len(blocks) * BLOCK), each record from its row of `initial`."""
-        inputs = self.inputs(fills)
-        starts = np.empty((len(inputs), initial.shape[1]))
-        starts[1:] = inputs[:-1] @ stepper.to_end
-        starts[self.first] = initial - inputs[self.first, : self.n_inputs] @ stepper.lead.T
-        _scan(starts, self.position[:, None] > 0, stepper.powers[-1].T)
-        drive = np.hstack([inputs[blocks], starts[blocks]])
-        return (drive @ stepper.within).reshape(starts.shape[1], -1)
 
-
-def _scan(values: np.ndarray, linked: np.ndarray, flow: np.ndarray) -> None:
+def scan(values: np.ndarray, linked: np.ndarray, flow: np.ndarray) -> None:
     """Run ``values[k] += values[k - 1] @ flow`` wherever `linked[k]`, in place, by halving."""
-    if len(values) < 2 or np.abs(flow).max() < _NEGLIGIBLE or not linked.any():
+    if len(values) < 2 or np.abs(flow).max() < NEGLIGIBLE or not linked.any():
         return
-    odd = values[1::2] + linked[1::2] * (values[:-1:2] @ flow)
-    _scan(odd, linked[1::2] & linked[:-1:2], _flushed(flow @ flow))
+
+    def flown(rows: np.ndarray) -> np.ndarray:
+        return (rows.reshape(-1, len(flow)) @ flow).reshape(rows.shape)
+
+    odd = values[1::2] + linked[1::2] * flown(values[:-1:2])
+    scan(odd, linked[1::2] & linked[:-1:2], _flushed(flow @ flow))
     values[1::2] = odd
-    values[2::2] += linked[2::2] * (odd[: (len(values) - 1) // 2] @ flow)
+    values[2::2] += linked[2::2] * flown(odd[: (len(values) - 1) // 2])
 
 
 def _flushed(flow: np.ndarray) -> np.ndarray:
