@@ -180,6 +180,7 @@ class QuadBTEstimator(BaseEstimator):
             start = start_factored if is_factored(data) else start_fitting
             fitting = start(data, self.get_params())
             self._adopt(fitting, fitting.reducer.settings.r)
+        self._fitted_with = self._shaping_params()
         return self
 
     def with_order(self, r: int | None) -> "QuadBTEstimator":
@@ -188,7 +189,7 @@ class QuadBTEstimator(BaseEstimator):
         Parameters
         ----------
         r : int or None
-            The new order; None chooses it.
+            The new order; None chooses it. The other parameters must be as they were in `fit`.
 
         Returns
         -------
@@ -201,6 +202,12 @@ class QuadBTEstimator(BaseEstimator):
                 "This estimator was pickled by another release of lqoid. It predicts and scores, "
                 "but another order needs a new fit: set_params(r=...).fit(data)."
             )
+        for name, value in self._shaping_params().items():
+            if value is not (used := self._fitted_with[name]) and not np.array_equal(value, used):
+                raise ValueError(
+                    f"{name} is {value!r}, but with_order builds on the fit with {name}={used!r}. "
+                    "Fit again: set_params(r=...).fit(data)."
+                )
         with showing_progress(self.verbose), one_blas_thread():
             other._adopt(self._fitting.for_order(order), order)
         return other
@@ -264,6 +271,11 @@ class QuadBTEstimator(BaseEstimator):
             lines.append(f"unstable poles: {moved} mirrored, {dropped} dropped")
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings_])
 
+    def _shaping_params(self) -> dict[str, Any]:
+        """Return the parameters that shape the fit for every order."""
+        params = self.get_params(deep=False)
+        return {name: params[name] for name in params.keys() - {"r", "verbose"}}
+
     def _adopt(self, fitting: Fitting, r: int | None) -> None:
         """Make the model of order `r`; a failure leaves the fitted attributes as they were."""
         result, reducer = fitting.result(r), fitting.reducer
@@ -301,6 +313,8 @@ class QuadBTEstimator(BaseEstimator):
             kinds = (*KINDS, *FACTORED_KINDS)
             state["_fitting"] = from_plain(plain, kinds) if version == _FITTING_FORMAT else None
         super().__setstate__(state)
+        if "rom_" in state and "_fitted_with" not in state:
+            self._fitted_with = self._shaping_params()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

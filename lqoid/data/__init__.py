@@ -40,6 +40,7 @@ from lqoid.data._records import (
 )
 from lqoid.data._samples import read_labels, read_samples, read_samples_for, read_table
 from lqoid.data._sampling import sample_frequency, sample_time
+from lqoid.data._shuffling import in_time_order, shuffled, step_ranks
 from lqoid.data._signals import (
     driving_inputs,
     is_dataset_list,
@@ -76,6 +77,7 @@ __all__ = [
     "from_time_kernels",
     "from_transfer_functions",
     "has_records",
+    "in_time_order",
     "is_dataset_list",
     "is_factored",
     "is_saved_dataset",
@@ -96,9 +98,11 @@ __all__ = [
     "sample_time",
     "seconds",
     "segments",
+    "shuffled",
     "simulate_records",
     "split_factors",
     "stated_hold",
+    "step_ranks",
     "time_scale",
     "unit_size",
     "weights_variable",

@@ -2,51 +2,67 @@
 
 import os
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lqoid.data._folds import count_nodes, take_nodes
-from lqoid.data._layout import has_records, kernel_names, read_layout
+from lqoid.data._layout import AXES, has_records, kernel_names, read_layout
 from lqoid.data._records import check_records, count_steps, join_records, take_steps
 from lqoid.data._samples import read_samples
+from lqoid.data._shuffling import in_time_order, shuffled, step_ranks
 from lqoid.data._storage import reopened, save_data
+from lqoid.data._subclassing import cast, keeps_subclass
 
 # Larger or chunked variables may be lazy, so their values wait until a fit reads them.
 _CHECKED_AT_ONCE = 2**22
 
 
+@keeps_subclass
 class LQODataset(xr.Dataset):
     """An `xarray.Dataset` that scikit-learn's cross-validation can split.
 
     Every sampler, constructor, reader and transformer returns one; `as_dataset` wraps a plain
-    Dataset. A sample is a node for kernels, and a time step for records. ``data[indices, ...]``
-    keeps those samples. Nodes are numbered so that any block of them covers the whole band.
+    Dataset. A sample is a node for kernels, and a time step for records. ``data[indices]`` keeps
+    those samples, in that order; an index may not repeat. It may be a slice, a mask or integers.
+    Nodes are numbered so that any block of them covers the whole band.
 
     Examples
     --------
     >>> import numpy as np, lqoid
     >>> omega = np.logspace(-1, 1, 20)
     >>> data = lqoid.from_transfer_functions(omega, 1 / (1j * omega + 1))
-    >>> data.shape, data[:5, ...].sizes["omega"]
+    >>> data.shape, data[:5].sizes["omega"]
     ((20,), 5)
     """
 
     __slots__ = ()
 
     @property
-    def shape(self) -> tuple[int]:
-        """The number of samples, as a 1-tuple."""
-        return (count_steps(self) if has_records(self) else count_nodes(self),)
+    def shape(self) -> tuple[int, ...]:
+        """The number of samples, as a 1-tuple; empty once no time or frequency is left."""
+        try:
+            return (_count_samples(self),)
+        except ValueError:
+            # Splitting such data names their fault, which a missing shape would hide.
+            dims = [dim for dim in self.dims if str(dim).rstrip("12") in (*AXES, "time")]
+            return (max(self.sizes[dim] for dim in dims),) if dims else ()
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, tuple) and len(key) == 2 and key[1] is Ellipsis:
             key = key[0]
-        elif not (isinstance(key, np.ndarray) and key.dtype.kind in "iub"):
+        elif not _picks_samples(key, self):
             return super().__getitem__(key)
-        indices = np.atleast_1d(np.arange(self.shape[0])[key])
-        return wrap(take_steps(self, indices) if has_records(self) else take_nodes(self, indices))
+        indices = _check_indices(key, _count_samples(self))
+        if not has_records(self):
+            return cast(take_nodes(self, indices), LQODataset)
+        ranks = step_ranks(self)
+        steps = indices if ranks is None else ranks[indices]
+        fold = shuffled(take_steps(in_time_order(self), steps), np.argsort(np.argsort(steps)))
+        # scikit-learn joins the predictions of its folds along their first axis.
+        return cast(fold if isinstance(key, slice) else fold.transpose("time", ...), LQODataset)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the dataset to a netCDF file that `lqoid.read_data` reads back whole."""
@@ -72,7 +88,8 @@ def as_dataset(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
     >>> lqoid.as_dataset(xr.Dataset({"h1": ("t", np.exp(-t))}, {"t": t})).shape
     (50,)
     """
-    dataset = wrap(data)
+    given = _subclassed(data)
+    dataset = in_time_order(given)
     if has_records(dataset):
         check_records(dataset)
     names = kernel_names(dataset).values()
@@ -80,24 +97,50 @@ def as_dataset(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
         read_layout(dataset)
         if all(dataset[n].size <= _CHECKED_AT_ONCE and not dataset[n].chunks for n in names):
             read_samples(dataset)
-    return dataset
+    return given
 
 
 def wrap(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
-    """Give a dataset, or a list of records, the subclass; check nothing else."""
+    """Give a dataset, or a list of records, the subclass and its time order; check nothing else."""
+    return cast(in_time_order(_subclassed(data)), LQODataset)
+
+
+def _subclassed(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
     if isinstance(data, list | tuple) and data and all(isinstance(d, xr.Dataset) for d in data):
         data = join_records(data)
-    if isinstance(data, xr.Dataset):
-        data = reopened(data)
-    if isinstance(data, LQODataset):
-        return data
     if not isinstance(data, xr.Dataset):
         raise TypeError(
             f"Expected an xarray.Dataset, got {type(data).__name__}. Build one with "
             "lqoid.from_time_kernels, from_transfer_functions, from_records or read_data; "
             "for cross-validation, wrap a plain Dataset with lqoid.as_dataset."
         )
-    variables = {name: data.variables[name] for name in data.data_vars}
-    wrapped = LQODataset(variables, data.coords, data.attrs)
-    wrapped.encoding = dict(data.encoding)
-    return wrapped
+    return cast(reopened(data), LQODataset)
+
+
+def _count_samples(data: xr.Dataset) -> int:
+    if has_records(data) and "time" not in data.dims:
+        raise ValueError(f"The records have no dimension 'time' to split, only {list(data.dims)}.")
+    return count_steps(data) if has_records(data) else count_nodes(data)
+
+
+def _picks_samples(key: Any, data: xr.Dataset) -> bool:
+    """Tell indices from the names of variables."""
+    if isinstance(key, list):
+        are_numbers = all(isinstance(item, Integral | np.bool_) for item in key)
+        return are_numbers and not set(key) <= set(data.variables)
+    return isinstance(key, slice | range) or (
+        isinstance(key, np.ndarray) and key.dtype.kind in "iub"
+    )
+
+
+def _check_indices(key: Any, count: int) -> np.ndarray:
+    indices = np.atleast_1d(np.arange(count)[key])
+    if indices.ndim > 1:
+        raise IndexError(f"Indices must be 1-D, got shape {indices.shape}.")
+    if (repeated := np.flatnonzero(np.bincount(indices) > 1)).size:
+        raise ValueError(
+            f"Sample {repeated[0]} is picked more than once, but a fit counts each time or "
+            "frequency once. Draw without replacement, as resample(..., replace=False) and "
+            "ShuffleSplit do."
+        )
+    return indices

@@ -7,6 +7,8 @@ from lqoid.data._layout import Layout, read_layout
 from lqoid.samples import distinct, lump_weights, nearest
 
 _GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
+# A fold's attribute for the order in which its nodes were picked.
+_NUMBERING = "lqoid_numbering"
 
 
 def count_nodes(data: xr.Dataset) -> int:
@@ -22,10 +24,12 @@ def take_nodes(data: xr.Dataset, numbers: np.ndarray) -> xr.Dataset:
     """
     layout = read_layout(data)
     nodes = _nodes(layout)
-    # Any run of this sequence covers the whole band evenly.
-    numbering = np.argsort((np.arange(len(nodes)) * _GOLDEN_RATIO + 0.5) % 1)
+    places = _numbering(data, len(nodes))[numbers]
+    if np.array_equal(numbers, np.arange(len(nodes))):
+        return data
+    data = data.assign_attrs({_NUMBERING: np.argsort(np.argsort(places))})
     kept = np.zeros(len(nodes), dtype=bool)
-    kept[numbering[numbers]] = True
+    kept[places] = True
     if kept.all():
         return data
     owners = _owners(layout, nodes)
@@ -46,6 +50,15 @@ def with_nodes(data: xr.Dataset, layout: Layout, nodes: dict[str, np.ndarray]) -
             weights = lump_weights(given[between], layout.weights[side][between], left)
             data = data.assign_coords({f"weight_{side}": (dim, weights)})
     return data
+
+
+def _numbering(data: xr.Dataset, count: int) -> np.ndarray:
+    """Return each sample's place among the sorted nodes."""
+    own = np.atleast_1d(data.attrs.get(_NUMBERING, ()))
+    if np.array_equal(np.sort(own), np.arange(count)):  # else the fold has been cut since
+        return own
+    # Any run of this sequence covers the whole band evenly.
+    return np.argsort((np.arange(count) * _GOLDEN_RATIO + 0.5) % 1)
 
 
 def _nodes(layout: Layout) -> np.ndarray:

@@ -20,6 +20,7 @@ from lqoid.data._records import (
     match_channels,
     stated_hold,
 )
+from lqoid.data._shuffling import in_time_order, shuffled, step_ranks
 from lqoid.data._units import seconds
 from lqoid.system import LQOSystem
 
@@ -67,6 +68,9 @@ def predict_signal(
             records = records.assign_coords(time=np.asarray(t))
         elif "time" in records.coords and not np.array_equal(t, records["time"].values):
             raise ValueError("u has a 'time' coordinate that differs from t. Leave t out.")
+    if (ranks := step_ranks(records)) is not None:
+        ordered = predict_signal(system, in_time_order(records), x0=x0, hold=hold)
+        return shuffled(xr.DataArray(ordered), ranks)
     check_signal("u", records["u"])
     outputs = simulate_records(system, records, x0=x0, hold=hold)
     if n_bridged := _count_bridged(system, records):

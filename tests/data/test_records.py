@@ -54,12 +54,12 @@ def test_bad_records_are_refused(arguments, message):
 def test_a_fold_of_a_fold_has_all_earlier_inputs_and_no_other_outputs(outer, data):
     inner = data.draw(st.lists(st.integers(0, len(outer) - 1), min_size=1, unique=True))
     fold = from_records(U, Y, dt=1.0)[np.array(outer), ...][np.array(inner), ...]
-    kept = np.sort(outer)[np.sort(inner)]
+    kept = np.array(outer)[inner]
     assert fold.shape == (len(kept),)
     assert_array_equal(fold["y"], Y[kept])
-    history, own = input_history(fold)
-    assert_array_equal(history, U[: kept[-1] + 1])
-    assert_array_equal(own, kept)
+    history, own = input_history(fold.sortby("time"))
+    assert_array_equal(history, U[: kept.max() + 1])
+    assert_array_equal(own, np.sort(kept))
 
 
 def test_short_gaps_become_nan_and_long_ones_start_a_segment():
