@@ -5,6 +5,7 @@ Usage: python examples/grid_search.py [FREQUENCIES]
 """
 
 import sys
+import tempfile
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.model_selection import GridSearchCV
 
 import lqoid
 from lqoid.datasets import add_noise, make_random_system
+from lqoid.metrics import smallest_adequate
 from lqoid.plotting import GridSearchDisplay
 
 
@@ -22,12 +24,14 @@ def main(n_frequencies=120):
 
     # A fold trains on two thirds of the frequencies, and each side takes half of those.
     grid = {"r": [2, 4, 6, 8], "n_nodes": [n_frequencies // 6, n_frequencies // 4]}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
         # Orders that are too low or too high warn, in every fold.
         warnings.simplefilter("ignore", lqoid.LQOWarning)
-        search = GridSearchCV(lqoid.QuadBTEstimator(), grid, cv=3).fit(data)
+        model = lqoid.QuadBTEstimator(memory=folder)
+        search = GridSearchCV(model, grid, cv=3, refit=smallest_adequate).fit(data)
 
-    print(f"best: {search.best_params_}, with a held-out R-squared of {search.best_score_:.6f}")
+    score = search.cv_results_["mean_test_score"][search.best_index_]
+    print(f"chosen: {search.best_params_}, with a held-out R-squared of {score:.6f}")
     print(search.best_estimator_.summary())
     print(f"relative H2 error: {lqoid.metrics.h2_error(system, search, relative=True):.2e}")
     GridSearchDisplay.from_estimator(search).figure_.savefig("grid-search.png")

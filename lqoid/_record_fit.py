@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from lqoid._record_score import score_records, without_fills
+from lqoid._sharing import shared
 from lqoid.data import as_cube, describe_channels, segments, simulate_records, stated_hold
 from lqoid.fit import (
     Choices,
@@ -62,7 +63,8 @@ def start_reference(data: xr.Dataset, start: LQOSystem, feedthrough: Any) -> Rec
         True if notes.get(INSISTS) else None if start.M.any() or LOOP not in notes else False
     )
     choices = Choices(holds, (False, True)[: 1 + (is_free and loop != _INSTANT)], quadratic, loop)
-    return find_reference(arrays_of(data, feedthrough), start, choices)
+    given = arrays_of(data, feedthrough), start, choices
+    return shared(("start", *given), lambda _: find_reference(*given))
 
 
 def arrays_of(data: xr.Dataset, feedthrough: Any) -> list[Segment]:

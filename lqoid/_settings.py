@@ -1,10 +1,11 @@
 """The checks of the estimator's parameters."""
 
+import os
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, validation
 
 from lqoid.fit import REFINEMENTS, Settings
 from lqoid.quadbt import SOLVERS, check_rule
@@ -47,6 +48,14 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if np.ndim(value) or value not in choices:
         raise ValueError(f"{name} must be one of {choices}, got {value!r}.")
     return value
+
+
+def check_memory(value: Any) -> Any:
+    """Return a `joblib.Memory`, or None if nothing is to be kept."""
+    if isinstance(value, str | os.PathLike):
+        value = os.path.expanduser(value)
+    memory = None if value is None else validation.check_memory(value)
+    return None if getattr(memory, "location", "") is None else memory
 
 
 def _check_n_nodes(value: Any) -> tuple[int, int] | None:

@@ -1,5 +1,6 @@
 """Quadrature-based balanced truncation as a scikit-learn estimator."""
 
+import os
 from collections.abc import Sequence
 from contextlib import nullcontext
 from copy import copy
@@ -16,10 +17,11 @@ from lqoid._factored_fit import FACTORED_KINDS, start_factored
 from lqoid._fitting import KINDS, Fitting, score_data, start_fitting
 from lqoid._pickles import as_plain, from_plain
 from lqoid._progress import showing_progress
-from lqoid._settings import check_count
+from lqoid._settings import check_count, check_memory
+from lqoid._sharing import sharing
 from lqoid._threads import one_blas_thread
 from lqoid._warnings import coded, warn
-from lqoid.data import is_factored, predict_signal, wrap
+from lqoid.data import contents, is_factored, predict_signal, wrap
 from lqoid.fit import BAD_SAMPLE, list_doubts
 
 __all__ = ["QuadBTEstimator"]
@@ -72,6 +74,9 @@ class QuadBTEstimator(BaseEstimator):
         Seed of the sketches and directions.
     verbose : int, default 0
         Show progress bars; needs tqdm.
+    memory : str, path or joblib.Memory, optional
+        A folder in which fits to the same data share the work that does not depend on `r`, as in a
+        grid search. It changes no result.
 
     Attributes
     ----------
@@ -145,6 +150,7 @@ class QuadBTEstimator(BaseEstimator):
         verbose: int = 0,
         weighting: str = "auto",
         input_scale: ArrayLike | None = None,
+        memory: str | os.PathLike[str] | Any = None,
     ) -> None:
         self.r = r
         self.tol = tol
@@ -159,6 +165,7 @@ class QuadBTEstimator(BaseEstimator):
         self.verbose = verbose
         self.weighting = weighting
         self.input_scale = input_scale
+        self.memory = memory
 
     def fit(self, data: Data, y: None = None) -> "QuadBTEstimator":
         """Fit the model.
@@ -175,8 +182,8 @@ class QuadBTEstimator(BaseEstimator):
         self
         """
         threads = nullcontext() if self.solver == "dense" else one_blas_thread()
-        with showing_progress(self.verbose), threads:
-            data = wrap(data)
+        data, memory = wrap(data), check_memory(self.memory)
+        with showing_progress(self.verbose), threads, sharing(memory, contents(data)):
             start = start_factored if is_factored(data) else start_fitting
             fitting = start(data, self.get_params())
             self._adopt(fitting, fitting.reducer.settings.r)
@@ -274,7 +281,7 @@ class QuadBTEstimator(BaseEstimator):
     def _shaping_params(self) -> dict[str, Any]:
         """Return the parameters that shape the fit for every order."""
         params = self.get_params(deep=False)
-        return {name: params[name] for name in params.keys() - {"r", "verbose"}}
+        return {name: params[name] for name in params.keys() - {"r", "verbose", "memory"}}
 
     def _adopt(self, fitting: Fitting, r: int | None) -> None:
         """Make the model of order `r`; a failure leaves the fitted attributes as they were."""
@@ -302,7 +309,7 @@ class QuadBTEstimator(BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"weighting": "auto", "input_scale": None, **state}
+        state = {"weighting": "auto", "input_scale": None, "memory": None, **state}
         if "_fit_state" in state:  # from the first release, which had the H2 norm alone
             on_records = state.pop("_fit_state")[-1] is not None
             source = "records" if on_records else "{} and {} nodes".format(*state["n_nodes_"])

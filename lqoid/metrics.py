@@ -1,7 +1,8 @@
-"""Errors of a model, and scorers for scikit-learn's ``scoring=``."""
+"""Errors of a model, and callables for scikit-learn's ``scoring=`` and ``refit=``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,11 @@ __all__ = [
     "neg_kernel_error_scorer",
     "neg_output_error_scorer",
     "output_error",
+    "smallest_adequate",
 ]
+
+# Mean scores closer than this, relatively, differ by round-off, as those of exact models do.
+_SCORE_RESOLUTION = 1e-12
 
 
 def h2_error(reference: Any, model: Any, *, relative: bool = False) -> float:
@@ -131,3 +136,57 @@ def make_h2_scorer(reference: LQOSystem) -> Callable[..., float]:
 
 def _neg_h2_error(reference: LQOSystem, estimator: Any, X: Any = None, y: None = None) -> float:
     return -min(h2_error(reference, estimator, relative=True), WORST_ERROR)
+
+
+def smallest_adequate(
+    cv_results: Mapping[str, Any], *, tolerance: float | None = None, metric: str = "score"
+) -> int:
+    """Pick the smallest order, then the fewest nodes, that scores about as well as the best.
+
+    Give it to a search as ``refit=``; to set an argument, wrap it in `functools.partial`.
+
+    Parameters
+    ----------
+    cv_results : dict
+        A search's ``cv_results_``. An `r` or `n_nodes` of None counts as the largest. Among equal
+        sizes the best score wins, and a candidate that failed in any fold never does.
+    tolerance : float, optional
+        How far the mean score may fall below the best. By default, the standard error of the best.
+    metric : str, default "score"
+        The name of the score, in a search with several.
+
+    Returns
+    -------
+    int
+        The index of the candidate.
+
+    Examples
+    --------
+    >>> results = {"params": [{"r": 2}, {"r": 4}, {"r": 6}], "mean_test_score": [0.8, 0.98, 0.981]}
+    >>> smallest_adequate(results, tolerance=0.01)
+    1
+    """
+    if tolerance is not None and not (isinstance(tolerance, Real) and tolerance >= 0):
+        raise ValueError(f"tolerance must be None or a number, 0 or more, got {tolerance!r}.")
+    if f"mean_test_{metric}" not in cv_results:
+        names = [key[len("mean_test_") :] for key in cv_results if key.startswith("mean_test_")]
+        raise ValueError(f"metric must be one of the search's scores, {names}, got {metric!r}.")
+    means = np.asarray(cv_results[f"mean_test_{metric}"], float)
+    if not np.isfinite(means).any():
+        raise ValueError("No candidate has a finite score. Search with error_score='raise'.")
+    best = int(np.argmax(np.where(np.isfinite(means), means, -np.inf)))
+    if tolerance is None:
+        n_folds = sum(f"split{k}_test_{metric}" in cv_results for k in range(len(cv_results)))
+        if n_folds < 2:
+            raise ValueError("A standard error needs two folds or more. Give a tolerance.")
+        # scikit-learn's deviation divides by the number of folds, not by one less.
+        error = cv_results[f"std_test_{metric}"][best] / np.sqrt(n_folds - 1)
+        tolerance = max(error, _SCORE_RESOLUTION * abs(means[best]))
+    adequate = np.flatnonzero(np.isfinite(means) & (means >= means[best] - tolerance))
+    return int(min(adequate, key=lambda k: (*_size(cv_results["params"][k]), -means[k])))
+
+
+def _size(params: Mapping[str, Any]) -> tuple[float, float]:
+    """Return a candidate's order and its nodes on both sides, at any depth of a pipeline."""
+    own = {name.rpartition("__")[2]: value for name, value in params.items() if value is not None}
+    return own.get("r", np.inf), np.broadcast_to(own.get("n_nodes", np.inf), 2).sum()

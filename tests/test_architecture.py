@@ -13,6 +13,7 @@ PACKAGE = Path(__file__).parents[1] / "lqoid"
 # A part may import from its own line and from those above it.
 LAYERS = [
     {"_version", "_warnings", "_optional", "_progress", "_threads", "_memory", "_pickles"},
+    {"_sharing"},
     {"system"},
     {"samples"},
     {"quadbt", "data"},

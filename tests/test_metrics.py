@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import lqoid
@@ -47,3 +47,50 @@ def test_output_scorer_gives_the_noise(small):
     assert metrics.neg_output_error_scorer(small, records[1000:, ...]) == pytest.approx(
         -0.1, rel=0.1
     )
+
+
+def search_results(candidates, metric="score"):
+    """Give `cv_results_` of pairs of parameters and the scores of their folds."""
+    params, scores = zip(*candidates, strict=True)
+    folds = {f"split{k}_test_{metric}": x for k, x in enumerate(np.transpose(scores))}
+    means, deviations = np.mean(scores, axis=1), np.std(scores, axis=1)
+    return {
+        "params": params,
+        f"mean_test_{metric}": means,
+        f"std_test_{metric}": deviations,
+        **folds,
+    }
+
+
+def test_smallest_adequate_keeps_within_a_standard_error():
+    # The best has a mean of 0.9 and a standard error of 0.02.
+    candidates = [
+        ({"fit__r": None, "fit__n_nodes": 5}, [0.88, 0.92]),
+        ({"fit__r": 4, "fit__n_nodes": None}, [0.89, 0.89]),
+        ({"fit__r": 4, "fit__n_nodes": 20}, [0.89, 0.89]),
+        ({"fit__r": 4, "fit__n_nodes": (9, 30)}, [0.881, 0.881]),
+        ({"fit__r": 2, "fit__n_nodes": 5}, [0.879, 0.879]),
+        ({"fit__r": 1, "fit__n_nodes": 5}, [1.0, np.nan]),
+    ]
+    results = search_results(candidates)
+    assert metrics.smallest_adequate(results) == 3
+    picks = [metrics.smallest_adequate(results, tolerance=x) for x in (0, 0.015, np.inf)]
+    assert picks == [0, 2, 4]
+    assert metrics.smallest_adequate(search_results(candidates, "h2"), metric="h2") == 3
+    for candidates, arguments, message in [
+        ([({}, [1, 1])], {"tolerance": -1}, "tolerance must"),
+        ([({}, [1, 1])], {"metric": "h2"}, r"\['score'\], got 'h2'"),
+        ([({}, [1])], {}, "two folds"),
+        ([({}, [np.nan, 1])], {}, "No candidate"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            metrics.smallest_adequate(search_results(candidates), **arguments)
+
+
+@pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_smallest_adequate_finds_the_order(small, noise):
+    data = lqoid.sample_frequency(small, np.logspace(-1, 1, 30))
+    data = lqoid.datasets.add_noise(data, noise, random_state=0)
+    grid, refit = {"r": [6, 4, 2]}, metrics.smallest_adequate
+    assert GridSearchCV(lqoid.QuadBTEstimator(), grid, cv=3, refit=refit).fit(data).best_index_ == 1

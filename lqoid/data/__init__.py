@@ -8,7 +8,7 @@ from lqoid.data._constructors import (
     from_time_kernels,
     from_transfer_functions,
 )
-from lqoid.data._dataset import LQODataset, as_dataset, wrap
+from lqoid.data._dataset import LQODataset, as_dataset, contents, wrap
 from lqoid.data._factors import RECORDED_FACTOR, split_factors, weights_variable
 from lqoid.data._folds import with_nodes
 from lqoid.data._layout import (
@@ -70,6 +70,7 @@ __all__ = [
     "channel_labels",
     "check_hold",
     "check_records",
+    "contents",
     "describe_channels",
     "driving_inputs",
     "frequency_scale",

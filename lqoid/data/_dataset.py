@@ -1,7 +1,7 @@
 """The Dataset subclass that scikit-learn can split."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -103,6 +103,15 @@ def as_dataset(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
 def wrap(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
     """Give a dataset, or a list of records, the subclass and its time order; check nothing else."""
     return cast(in_time_order(_subclassed(data)), LQODataset)
+
+
+def contents(data: xr.Dataset) -> Iterator[Any]:
+    """Yield all that a dataset holds as plain data, and lazy values a chunk at a time."""
+    yield data.attrs
+    for name, variable in sorted(data.variables.items(), key=lambda item: str(item[0])):
+        yield name, name in data.coords, variable.dims, variable.attrs, variable.chunks
+        blocks = variable.data.blocks.ravel() if variable.chunks else [variable]
+        yield from map(np.asarray, blocks)
 
 
 def _subclassed(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:

@@ -5,6 +5,8 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from lqoid._sharing import Request
+
 # Measurements hold detail without end, so a search goes on only while each state takes its share
 # off the squared error: one part in this many, or in the order itself once that is higher.
 _AMPLE_ORDER = 200
@@ -46,7 +48,7 @@ def price_of_order(order: float) -> float:
 
 
 def grow(
-    moves: Moves[F], fit: F, max_order: int, *, patience: int, wanted: int = 0
+    moves: Moves[F], fit: F, max_order: int, *, patience: int, wanted: Request | None = None
 ) -> tuple[F, F | None]:
     """Add states until `patience` rounds in a row are not needed or not worth it.
 
@@ -62,7 +64,8 @@ def grow(
         idle, last = idle + 1, larger
         if moves.needs(larger, best):
             price = price_of_order(max(larger.order, best.order + 1)) - price_of_order(best.order)
-            if best.order < min(wanted, larger.order) or moves.saving(larger, best) > price:
+            is_worth = moves.saving(larger, best) > price
+            if is_worth or (wanted and best.order < larger.order and wanted.exceeds(best.order)):
                 idle = 0
             best = last = moves.adopted(larger)
             runner_up = None

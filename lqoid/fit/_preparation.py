@@ -1,7 +1,9 @@
 """The part of a fit to kernels that reads the samples: QuadBT, and the high-order model."""
 
 from dataclasses import replace
+from functools import partial
 
+from lqoid._sharing import Request, shared
 from lqoid.fit._evidence import CLEAN
 from lqoid.fit._kernels import screen, without_spikes
 from lqoid.fit._reducer import Reducer
@@ -43,10 +45,14 @@ def prepare(samples: KernelSamples, settings: Settings) -> Reducer:
     quadrature = choose_quadrature(samples, settings.n_nodes, settings.rule, n_columns)
     complete, has_gaps = fill_gaps(samples, quadrature)
 
-    def reducer_of(complete: KernelSamples, n_wanted: int) -> Reducer:
-        return Reducer(_decompose(complete, quadrature, settings, n_wanted), observations, settings)
+    def reducer_of(complete: KernelSamples, origin: object, n_wanted: int) -> Reducer:
+        """Decompose samples, which the data, the settings and their `origin` determine."""
+        key = "decompose", observations, quadrature, settings.for_any_order, origin
+        step = partial(_decompose, complete, quadrature, settings)
+        return Reducer(shared(key, step, n_wanted), observations, settings)
 
-    reducer = reducer_of(complete, n_wanted)
+    origin = "given"
+    reducer = reducer_of(complete, origin, n_wanted)
     if settings.refine is None and not has_gaps:
         return reducer
     reducer = reducer if is_merged else reducer.recovered(r)
@@ -54,17 +60,19 @@ def prepare(samples: KernelSamples, settings: Settings) -> Reducer:
         screening = screening or screen(observations)
         if screening.has_suspects and not is_merged:
             complete = fill_gaps(screening.trusted(samples, observations), quadrature)[0]
-            reducer = replace(reducer_of(complete, n_wanted), reference=reducer.reference)
+            origin = "trusted"
+            reducer = replace(reducer_of(complete, origin, n_wanted), reference=reducer.reference)
         while r is None and _is_cut_short(reducer, n_wanted):
             n_wanted = min(int(_MORE_DIRECTIONS * n_wanted), MAX_ORDER)
-            reducer = reducer_of(complete, n_wanted)
+            reducer = reducer_of(complete, origin, n_wanted)
             reducer = reducer if is_merged else reducer.recovered(r)
         reducer = reducer if reducer.is_adequate() else reducer.fitted(r, screening)
     if not has_gaps:
         return reducer
     # The matrices need every entry, so the model of the observed samples alone supplies the rest.
     assert reducer.reference is not None
-    refilled = reducer_of(fill_gaps(samples, quadrature, reducer.reference.system)[0], n_wanted)
+    model = reducer.reference.system
+    refilled = reducer_of(fill_gaps(samples, quadrature, model)[0], model, n_wanted)
     if settings.may_fit:
         return replace(reducer, decomposition=refilled.decomposition)
     return refilled if settings.refine is None else refilled.recovered(r)
@@ -88,7 +96,7 @@ def _may_merge(samples: KernelSamples, settings: Settings) -> bool:
 
 
 def _decompose(
-    samples: KernelSamples, quadrature: Quadrature, settings: Settings, n_wanted: int
+    samples: KernelSamples, quadrature: Quadrature, settings: Settings, n_wanted: Request
 ) -> Decomposition:
     return decompose(
         samples,

@@ -1,9 +1,11 @@
 """The high-order model of kernel samples, and the result that follows from it for each order."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lqoid._sharing import Request, shared
 from lqoid.fit import _evidence
 from lqoid.fit._balance import Reference, recover, truncate
 from lqoid.fit._coverage import sampled_range
@@ -31,6 +33,9 @@ _FAR_BETTER = 10
 # Modes far down the list cannot change a model of order r, so a search ends at twice r and the
 # first count, but not before the second.
 _SPARE_STATES, _LEAST_STATES = 10, 40
+# With h2 that end is rounded up in steps of this factor, so that nearby orders can share a search.
+# A linear response is left out: its solver and its growth tend to depend on the order anyway.
+_LIMIT_RATIO = 1.5
 # Noise moves a Hankel value by about this share of its own relative size times the largest.
 _NOISE_FLOOR = 1 / 3
 
@@ -53,7 +58,10 @@ class Reducer:
 
     def recovered(self, r: int | None) -> "Reducer":
         """Take QuadBT's model of full rank for the reference."""
-        reference = recover(self.decomposition, without_spikes(self.observations))
+        reference = shared(
+            ("recover", self.decomposition, self.observations),
+            lambda _: recover(self.decomposition, without_spikes(self.observations)),
+        )
         return replace(self, reference=reference, made_for=r)
 
     def is_adequate(self) -> bool:
@@ -74,18 +82,23 @@ class Reducer:
     def fitted(self, r: int | None, screening: Screening) -> "Reducer":
         """Find the reference by least squares, unless a recovered one is far better."""
         observations, settings = self.observations, self.settings
-        most = MAX_ORDER if r is None else max(2 * r + _SPARE_STATES, _LEAST_STATES)
+        most = _most_states(r, observations)
         is_free = settings.weighting is None and observations.weighting == "h2"
-        fitted = fit_reference(
-            observations,
-            screening,
-            self.decomposition,
-            settings.feedthrough,
-            max_states=min(most, max(MAX_ORDER, r or 0)),
-            wanted=r or 0,
-            may_leave_h2=is_free and observations.is_response,
-            rng=settings.rng(),
-        )
+
+        def search(wanted: Request) -> Reference:
+            return fit_reference(
+                observations,
+                screening,
+                self.decomposition,
+                settings.feedthrough,
+                max_states=most,
+                wanted=wanted,
+                may_leave_h2=is_free and observations.is_response,
+                rng=settings.rng(),
+            )
+
+        key = "search", observations, screening, self.decomposition, settings.for_any_order, most
+        fitted = shared(key, search, r or 0)
         rival = self.reference
         if rival is not None and not rival.is_fitted and self._is_credible():
             fitted = (
@@ -173,3 +186,12 @@ class Reducer:
     def _is_exact(self) -> bool:
         assert self.reference is not None
         return self.reference.residual < max(_EXACT, 3 * self.observations.precision)
+
+
+def _most_states(r: int | None, observations: Observations) -> int:
+    """Return the order at which the search for the reference ends."""
+    most = MAX_ORDER if r is None else max(2 * r + _SPARE_STATES, _LEAST_STATES)
+    if not observations.is_linear:
+        steps = math.ceil(round(math.log(most / _LEAST_STATES, _LIMIT_RATIO), 9))
+        most = round(_LEAST_STATES * _LIMIT_RATIO**steps)
+    return min(most, max(MAX_ORDER, r or 0))

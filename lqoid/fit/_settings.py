@@ -1,6 +1,6 @@
 """The choices that steer a fit, in the form that the algorithm uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,11 @@ class Settings:
     def may_fit(self) -> bool:
         """Whether the refinement may use least squares."""
         return self.refine in ("auto", "lsq")
+
+    @property
+    def for_any_order(self) -> "Settings":
+        """The same, without what only picks the order."""
+        return replace(self, r=None, tol=0.0)
 
     def rng(self) -> np.random.Generator:
         """Return a generator in its first state, so that a step does not depend on those before."""

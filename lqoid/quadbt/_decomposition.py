@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from lqoid._memory import require_memory
+from lqoid._sharing import Request
 from lqoid.quadbt._frequency import FrequencyMatrices
 from lqoid.quadbt._matrices import DataMatrices
 from lqoid.quadbt._modes import split_poles
@@ -125,7 +126,7 @@ def decompose(
     feedthrough: np.ndarray | None,
     solver: str,
     n_directions: int | None,
-    n_wanted: int,
+    n_wanted: Request,
     most_outputs: int | None,
     rng: np.random.Generator,
 ) -> Decomposition:

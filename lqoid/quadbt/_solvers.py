@@ -9,6 +9,7 @@ from scipy import linalg
 
 from lqoid._memory import require_memory
 from lqoid._progress import progress
+from lqoid._sharing import Request
 from lqoid._threads import side_by_side
 from lqoid.quadbt._matrices import DataMatrices, Index
 from lqoid.quadbt._skeleton import Core, compress
@@ -58,28 +59,30 @@ class Factors:
 
 
 def factorize(
-    matrices: DataMatrices, solver: str, n_wanted: int, rng: np.random.Generator
+    matrices: DataMatrices, solver: str, n_wanted: Request, rng: np.random.Generator
 ) -> Factors:
     """Decompose H; where a method finds only leading directions, `n_wanted` of them."""
     if solver == "dense":
         return _dense(matrices)
     if solver == "randomized":
-        return _randomized(matrices, n_wanted, rng)
+        return _randomized(matrices, n_wanted.exactly(), rng)
     n_k, _, n_i = matrices.shape
     if _work(matrices) <= _SMALL_WORK:
         return _streamed(matrices)
     if matrices.has_fast_products and n_k <= _FEW_ROWS and n_i > _RANDOMIZED_COLUMNS:
-        return _randomized(matrices, n_wanted, rng)
+        return _randomized(matrices, n_wanted.exactly(), rng)
     if (core := compress(matrices, rng)) is not None:
         return _streamed(core)
     factors = _noisy(matrices, solver, n_wanted, rng)
-    if len(factors.values) > min(matrices.shape[2] // 2, n_wanted):
+    if (count := len(factors.values)) > matrices.shape[2] // 2 or not n_wanted.exceeds(count - 1):
         return factors
     # Not noisy after all: the small singular values need a method that does not square H.
-    return _randomized(matrices, 2 * n_wanted, rng)
+    return _randomized(matrices, 2 * n_wanted.exactly(), rng)
 
 
-def _noisy(matrices: DataMatrices, solver: str, n_wanted: int, rng: np.random.Generator) -> Factors:
+def _noisy(
+    matrices: DataMatrices, solver: str, n_wanted: Request, rng: np.random.Generator
+) -> Factors:
     """Decompose data of full rank. Their noise hides what squaring H would lose."""
     n_k, _, n_i = matrices.shape
     if (products := matrices.fast_gram()) is not None:
@@ -87,9 +90,9 @@ def _noisy(matrices: DataMatrices, solver: str, n_wanted: int, rng: np.random.Ge
     if _work(matrices) > _GRAM_WORK and n_k > _FEW_ROWS:
         matrices = matrices.mixed(_signal_rows(matrices, rng))
     if _work(matrices) > _GRAM_WORK and matrices.has_fast_products:
-        return _randomized(matrices, n_wanted, rng)
+        return _randomized(matrices, n_wanted.exactly(), rng)
     if solver == "auto" and n_i > _RANDOMIZED_COLUMNS and n_k <= _FEW_ROWS:
-        return _randomized(matrices, n_wanted, rng)
+        return _randomized(matrices, n_wanted.exactly(), rng)
     return _from_gram(
         matrices, *_inner_products(matrices.slabs(n_i), partial(_read_rows, matrices))
     )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lqoid._sharing import Request
 from lqoid.fit._kernels._growth import KernelMoves, of_best_order, settled
 from lqoid.fit._kernels._local import (
     FIRST_STEPS,
@@ -35,7 +36,7 @@ _SURE_FEEDTHROUGH = 3
 def finished(fit: Fit, moves: KernelMoves, max_states: int) -> Fit:
     """Decide on D and the bad samples, and converge on the samples as they are."""
     if (rescreened := fit.without_bad_table_samples()) is not fit:
-        fit = of_best_order(settled(rescreened), moves, max_states, 0)
+        fit = of_best_order(settled(rescreened), moves, max_states, None)
     fit = _with_doubted_peaks(fit)
     if fit.feedthrough:
         fit = _decide_feedthrough(fit)
@@ -43,14 +44,15 @@ def finished(fit: Fit, moves: KernelMoves, max_states: int) -> Fit:
     return tamed(fit).with_problem(detail="exact")
 
 
-def padded(fit: Fit, order: int, rng: np.random.Generator) -> Fit:
+def padded(fit: Fit, order: Request, rng: np.random.Generator) -> Fit:
     """Add modes up to an order that was asked for, if they are worth it though not beyond chance.
 
     Within a band that does little harm, and few samples prove nothing of a mode either way.
     """
-    if not fit.order < order <= min(SMALL_MODEL, _SPARE * capacity(fit.problem)):
+    most = min(SMALL_MODEL, int(_SPARE * capacity(fit.problem)))
+    if fit.order >= most or not order.exceeds(fit.order) or order.exceeds(most):
         return fit
-    larger = tamed(best_of_order([fit], order, rng).under(fit.problem))
+    larger = tamed(best_of_order([fit], order.exactly(), rng).under(fit.problem))
     price = price_of_order(larger.order) - price_of_order(fit.order)
     return larger if larger.misfit < np.exp(-price) * fit.misfit else fit
 

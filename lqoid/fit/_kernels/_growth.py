@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqoid._progress import progress
+from lqoid._sharing import Request
 from lqoid.fit._balance import balanced, truncate
 from lqoid.fit._kernels._local import FIRST_STEPS, MEDIUM_MODEL, SMALL_MODEL, TRIAL_STEPS, improved
 from lqoid.fit._kernels._modes import Modes
@@ -98,7 +99,7 @@ class KernelMoves:
         return settled(fit)
 
 
-def of_best_order(fit: Fit, moves: KernelMoves, max_states: int, wanted: int) -> Fit:
+def of_best_order(fit: Fit, moves: KernelMoves, max_states: int, wanted: Request | None) -> Fit:
     """Grow and prune; once more if pruning has cleared away modes that stood in the way."""
     patience = 2 if fit.order <= MEDIUM_MODEL else 1  # a large model's round tries many modes
     grown, _ = grow(moves, fit, max_states, patience=patience, wanted=wanted)

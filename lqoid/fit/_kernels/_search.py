@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqoid._sharing import Request
 from lqoid.fit._balance import Reference, balanced
 from lqoid.fit._doubts import POOR
 from lqoid.fit._kernels._finish import finished, padded
@@ -36,7 +37,7 @@ def fit_reference(
     known: np.ndarray | None,
     *,
     max_states: int,
-    wanted: int,
+    wanted: Request,
     may_leave_h2: bool,
     rng: np.random.Generator,
 ) -> Reference:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lqoid._progress import progress
+from lqoid._sharing import shared
 from lqoid.fit._records._candidates import subspaces
 from lqoid.fit._records._descent import settled
 from lqoid.fit._records._disturbance import Loop, first_colour, weighed
@@ -94,6 +95,9 @@ class RecordReference:
         """Seek the best model, if this order needs it."""
         if self.best is not None or self.suffices(r):
             return self
+        return shared(("refine", self, records), lambda _: self._refined(records))
+
+    def _refined(self, records: Sequence[Segment]) -> RecordReference:
         search, loop = self.search(records), Loop(self.choices.loop)
 
         def weigh(fit: Fit) -> Fit:
