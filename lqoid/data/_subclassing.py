@@ -59,10 +59,10 @@ def _with_casting_windows(method: Callable[..., Any], kind: type) -> Callable[..
 @functools.cache
 def _casting_class(base: type, kind: type[xr.Dataset]) -> type:
     """Derive a class from one that xarray keeps in a different module from release to release."""
-    methods = {
-        name: _casting(method, kind)
-        for name in dir(base)
-        if not name.startswith("_") or name in _LOSING
-        if inspect.isfunction(method := inspect.getattr_static(base, name))
-    }
-    return type(base.__name__, (base,), {"__slots__": (), **methods})
+    derived = type(base.__name__, (base,), {"__slots__": ()})
+    # Only now, since older releases add methods to each subclass as it is made.
+    for name in dir(base):
+        method = inspect.getattr_static(base, name)
+        if inspect.isfunction(method) and (not name.startswith("_") or name in _LOSING):
+            setattr(derived, name, _casting(method, kind))
+    return derived
