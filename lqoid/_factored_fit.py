@@ -20,6 +20,7 @@ from lqoid.fit import (
     squared,
 )
 from lqoid.samples import Squares
+from lqoid.system import LQOSystem
 
 # Interpolants further apart than this, relatively, leave the response between the lines in doubt.
 _UNSETTLED = 0.01
@@ -31,8 +32,7 @@ _SQUARED_ERROR = 4
 class FactoredFitting(Fitting):
     """The `linear` fitting of the responses z, and the `squares` that make y of them.
 
-    ``squared(model, squares, top)`` turns any model of z, such as ``linear.result(r).system``, into
-    one of y. `reducer` is the linear fitting's.
+    `reducer` is the linear fitting's.
 
     Attributes
     ----------
@@ -60,8 +60,6 @@ class FactoredFitting(Fitting):
         else:
             result = self._of_records(self.records, r)
             system = result.system
-        if self.feedthrough is not None:
-            system = system.replace(D=self.feedthrough)
         findings = result.findings
         if self.spread > _UNSETTLED:
             message = (
@@ -69,7 +67,7 @@ class FactoredFitting(Fitting):
                 "through them all. Add frequencies, or let sample_adaptively choose them."
             )
             findings = (*findings, Doubt("unresolved", message))
-        return replace(result, system=system.replace(**self.labels), findings=findings)
+        return replace(result, system=self._completed(system), findings=findings)
 
     def describe(self, result: Result) -> tuple[str, list[str]]:
         source, lines = self.linear.describe(result)
@@ -77,16 +75,30 @@ class FactoredFitting(Fitting):
             source = f"{self.n_lines} frequencies, interpolated to about {self.spread:.0e}"
         return f"a sum of squares, through {source}", lines
 
+    def squared(self, linear: LQOSystem) -> LQOSystem:
+        """Return the model of y from any model of z, both in the user's units."""
+        return self._completed(squared(linear, self.squares, self._top))
+
+    @property
+    def _top(self) -> float:
+        """The highest frequency that the data tell of."""
+        if self.records is None:
+            return Squaring(self.reducer, self.squares).top
+        return float(np.pi / np.diff(seconds(self.records["time"])).min())
+
+    def _completed(self, system: LQOSystem) -> LQOSystem:
+        known = {} if self.feedthrough is None else {"D": self.feedthrough}
+        return system.replace(**known, **self.labels)
+
     def _of_records(self, records: xr.Dataset, r: int | None) -> Result:
         """Square the model of z, with lags for its feedthrough unless it does better without."""
-        top = np.pi / np.diff(seconds(records["time"])).min()
         linear = lagged = self.linear.result(r)
         lags = feedthrough_rank(linear.system, self.squares)
         options = [(linear, self.squares.of_system(linear.system))]
         if lags and (r is None or r > lags):
             if r is not None and linear.system.n_states + lags > r:
                 lagged = self.linear.result(r - lags)
-            options.append((lagged, squared(lagged.system, self.squares, top)))
+            options.append((lagged, squared(lagged.system, self.squares, self._top)))
         scores = [score_data(y.replace(**self.labels), records, "h2", None) for _, y in options]
         (result, system), residual = options[np.argmax(scores)], max(1 - max(scores), 0) ** 0.5
         findings = result.findings

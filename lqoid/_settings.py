@@ -28,7 +28,7 @@ def check_settings(params: dict[str, Any], n_outputs: int, n_inputs: int) -> Set
         feedthrough=_check_feedthrough(params["feedthrough"], (n_outputs, n_inputs)),
         solver=check_choice("solver", params["solver"], SOLVERS),
         n_directions=check_count("n_directions", params["n_directions"]),
-        seed=_draw_seed(params["random_state"]),
+        seed=draw_seed(params["random_state"]),
         weighting=None if weighting == "auto" else weighting,
         input_scale=_check_input_scale(params["input_scale"], n_inputs),
     )
@@ -94,7 +94,8 @@ def _check_input_scale(value: Any, n_inputs: int) -> np.ndarray | None:
     return np.full(n_inputs, scale, dtype=float)
 
 
-def _draw_seed(random_state: Any) -> int:
+def draw_seed(random_state: Any) -> int:
+    """Return a seed from any of scikit-learn's forms of a random state, or from a Generator."""
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     return int(check_random_state(random_state).randint(2**31 - 1))

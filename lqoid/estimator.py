@@ -20,6 +20,7 @@ from lqoid._progress import showing_progress
 from lqoid._settings import check_count, check_memory
 from lqoid._sharing import sharing
 from lqoid._threads import one_blas_thread
+from lqoid._uncertainty import UncertaintyMixin
 from lqoid._warnings import coded, warn
 from lqoid.data import contents, is_factored, predict_signal, wrap
 from lqoid.fit import BAD_SAMPLE, list_doubts
@@ -32,7 +33,7 @@ Data = xr.Dataset | Sequence[xr.Dataset]
 _FITTING_FORMAT = 1
 
 
-class QuadBTEstimator(BaseEstimator):
+class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
     """Fit ``x' = Ax + Bu``, ``y = Cx + Du + x'Mx`` to samples of a system's kernels.
 
     The method is quadrature-based balanced truncation (Padhi, Gosea, Pontes Duff and Gugercin),
@@ -132,6 +133,7 @@ class QuadBTEstimator(BaseEstimator):
         "t": True,
         "x0": True,
         "hold": True,
+        "return_std": True,
     }
 
     def __init__(
@@ -226,7 +228,8 @@ class QuadBTEstimator(BaseEstimator):
         *,
         x0: ArrayLike | None = None,
         hold: str | None = None,
-    ) -> np.ndarray | xr.DataArray:
+        return_std: bool = False,
+    ) -> Any:
         """Simulate the model.
 
         Parameters
@@ -240,14 +243,19 @@ class QuadBTEstimator(BaseEstimator):
             input, as a plant at its operating point has.
         hold : {"linear", "zero"}, optional
             How `u` runs between samples; by default linear, or as in the training records.
+        return_std : bool, default False
+            Also return the standard deviation of the noise-free output, which covers the noise in
+            the fit and the truncation to order `r_`.
 
         Returns
         -------
-        ndarray of shape (nt,) for one output, else (nt, p); a DataArray for xarray input.
+        y : ndarray of shape (nt,) for one output, else (nt, p); a DataArray for xarray input.
+        std : like `y`; only with `return_std`.
         """
         check_is_fitted(self)
         with one_blas_thread():
-            return predict_signal(self.rom_, u, t, x0=x0, hold=hold)
+            y = predict_signal(self.rom_, u, t, x0=x0, hold=hold)
+        return (y, self._prediction_std(y, u, t, x0, hold)) if return_std else y
 
     def score(self, data: Data, y: None = None) -> float:
         """Return R-squared, which is 1 for a perfect model and always finite.

@@ -20,7 +20,7 @@ LAYERS = [
     {"fit", "io"},
     {"_settings", "_record_fit", "_record_score"},
     {"preprocessing"},
-    {"estimator", "_fitting", "_factored_fit"},
+    {"estimator", "_fitting", "_factored_fit", "_uncertainty"},
     {"metrics", "plotting", "datasets", "exchange", "experiments", "_fitted"},
     {"__init__"},
     {"cli", "__main__"},

@@ -1,5 +1,6 @@
 """The fitting engine, and the reduction of its models. NumPy only; private."""
 
+from lqoid.fit._alternatives import N_MODELS, alternatives
 from lqoid.fit._balance import Reference
 from lqoid.fit._doubts import POOR, list_doubts
 from lqoid.fit._evidence import of_bad_count
@@ -11,6 +12,7 @@ from lqoid.fit._records import (
     expand,
     fill_values,
     find_reference,
+    record_alternatives,
     record_result,
 )
 from lqoid.fit._reducer import Reducer
@@ -21,6 +23,7 @@ from lqoid.fit._squaring import Squaring, feedthrough_rank, squared
 
 __all__ = [
     "BAD_SAMPLE",
+    "N_MODELS",
     "POOR",
     "RECORD_KINDS",
     "REFINEMENTS",
@@ -32,6 +35,7 @@ __all__ = [
     "Result",
     "Settings",
     "Squaring",
+    "alternatives",
     "expand",
     "feedthrough_rank",
     "fill_values",
@@ -39,6 +43,7 @@ __all__ = [
     "list_doubts",
     "of_bad_count",
     "prepare",
+    "record_alternatives",
     "record_result",
     "resampled",
     "squared",

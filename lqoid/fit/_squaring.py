@@ -81,7 +81,7 @@ class Squaring:
             system = self.squares.of_system(linear.system)
         else:
             linear = self.reducer.result(r and r - lags)
-            system = squared(linear.system, self.squares, self._top)
+            system = squared(linear.system, self.squares, self.top)
         result = replace(linear, system=system, residual=self._error(system))
         if reference is None:
             noise, unexplained = (
@@ -200,7 +200,7 @@ class Squaring:
         return self.reducer.decomposition.model(1) if reference is None else reference.system
 
     @cached_property
-    def _top(self) -> float:
+    def top(self) -> float:
         """The highest frequency that the samples tell of."""
         observations = self.reducer.observations
         if observations.domain == "frequency":
@@ -209,7 +209,7 @@ class Squaring:
 
     @cached_property
     def _squared_reference(self) -> LQOSystem:
-        return squared(self._richest, self.squares, self._top)
+        return squared(self._richest, self.squares, self.top)
 
     @cached_property
     def _balanced(self) -> Reference:

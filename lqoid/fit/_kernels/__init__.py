@@ -5,7 +5,8 @@ nonlinear problem in the poles, which the engine solves from QuadBT's.
 """
 
 from lqoid.fit._kernels._polish import polish
+from lqoid.fit._kernels._refits import refits
 from lqoid.fit._kernels._screen import Screening, screen, without_spikes
 from lqoid.fit._kernels._search import fit_reference
 
-__all__ = ["Screening", "fit_reference", "polish", "screen", "without_spikes"]
+__all__ = ["Screening", "fit_reference", "polish", "refits", "screen", "without_spikes"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -115,6 +116,18 @@ class Problem:
         """Multiply all weights."""
         response = self.response and replace(self.response, weights=factor * self.response.weights)
         return replace(self, response=response, tables=tuple(t.scaled(factor) for t in self.tables))
+
+    def with_values(self, values: Sequence[np.ndarray]) -> Problem:
+        """Keep the weights, for other values of each block in the layout in which it was given."""
+        response, last = self.response, self.observations.blocks[-1]
+        if response is not None:
+            h1 = (values[0].swapaxes(2, 4) if self.dual else values[0])[0, :, :, 0]
+            h1 = (h1 - self.known * (response.domain == "frequency")) * (response.precision > 0)
+            response = replace(response, values=h1, mended=h1)
+        if self.bad_in_table is not None:
+            last = replace(last, values=values[-1] * last.seen).without(self.bad_in_table)
+        tables = tuple(table.with_values(last) for table in self.tables)
+        return replace(self, response=response, tables=tables)
 
     def modes_of(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Modes:
         """Return the modes of a system, as this problem sees them."""

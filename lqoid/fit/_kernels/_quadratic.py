@@ -102,20 +102,10 @@ class QuadraticTerm:
         self.row_noise: np.ndarray | None = None
         self._parts = parts = 2 if domain == "frequency" else 1
         n1, n2, m = len(block.rows), len(block.columns) // parts, block.values.shape[-1]
-
-        def as_matrices(table: np.ndarray) -> list[np.ndarray]:
-            """Return the sum and, in frequency, the difference quadrant."""
-            halves = np.split(table[:, :, output], parts, axis=1)
-            return [half.transpose(0, 2, 1, 3).reshape(n1 * m, n2 * m) for half in halves]
-
-        quadrants = as_matrices(block.values)
-        precisions = None if block.sample_weights is None else as_matrices(block.sample_weights)
         # A square table holds each sample twice, so the two are merged and count half.
         self.symmetric = np.array_equal(block.rows, block.columns[:n2])
         self.share = 0.5 if self.symmetric else 1.0
-        if self.symmetric:
-            quadrants, precisions = _merge_mirror_images(quadrants, precisions)
-        self.values = quadrants[0] if parts == 1 else _real_form(*quadrants)
+        self.values, precisions = self._read(block)
         self._deviations = [np.ones(n * m) for n in (n1, n2)]
         self._confidence: list[np.ndarray] | None = None
         if precisions is not None:
@@ -136,6 +126,27 @@ class QuadraticTerm:
         ]
         in_h2 = self.values * roots[0][:, None] * roots[1]
         self.h2_energy = parts * float(np.vdot(in_h2, self._trusted(in_h2)))
+
+    def with_values(self, block: Block) -> "QuadraticTerm":
+        """Return the term with its weights, and the values of a block on the same grid."""
+        other = copy(self)
+        other.values = self._read(block)[0]
+        other._set_weights(*(axis.weights for axis in self.axes))
+        return other
+
+    def _read(self, block: Block) -> tuple[np.ndarray, list[np.ndarray] | None]:
+        """Return the real matrix of the values, and any precisions of each quadrant."""
+
+        def as_matrices(table: np.ndarray) -> list[np.ndarray]:
+            """Return the sum and, in frequency, the difference quadrant."""
+            halves = np.split(table[:, :, self.output], self._parts, axis=1)
+            return [x.transpose(0, 2, 1, 3).reshape(len(x) * x.shape[2], -1) for x in halves]
+
+        quadrants = as_matrices(block.values)
+        precisions = None if block.sample_weights is None else as_matrices(block.sample_weights)
+        if self.symmetric:
+            quadrants, precisions = _merge_mirror_images(quadrants, precisions)
+        return quadrants[0] if self._parts == 1 else _real_form(*quadrants), precisions
 
     def lone_share(self, poles: np.ndarray) -> np.ndarray:
         """Return the share of each pole's weighted energy that a single column holds."""

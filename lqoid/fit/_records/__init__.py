@@ -4,6 +4,7 @@
 `record_result` refine those. Records come as `Segment`s, in plain arrays.
 """
 
+from lqoid.fit._records._alternatives import record_alternatives
 from lqoid.fit._records._basis import Basis
 from lqoid.fit._records._colour import Colour
 from lqoid.fit._records._disturbance import Loop
@@ -24,5 +25,6 @@ __all__ = [
     "expand",
     "fill_values",
     "find_reference",
+    "record_alternatives",
     "record_result",
 ]
