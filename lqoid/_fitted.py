@@ -1,11 +1,15 @@
 """The model inside a fitted estimator, pipeline or search."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from lqoid.system import LQOSystem
+
+Deviation = Callable[[Callable[[LQOSystem], np.ndarray]], np.ndarray]
 
 
 def last_step(model: Any) -> Any:
@@ -23,6 +27,12 @@ def fitted_system(model: Any) -> LQOSystem:
         raise TypeError(f"Expected an LQOSystem or a fitted estimator, got {type(model).__name__}.")
     check_is_fitted(model, "rom_")
     return model.rom_
+
+
+def deviation_of(model: Any) -> Deviation | None:
+    """Return what gives the standard deviation of a function of the system; None without data."""
+    model = last_step(model)
+    return None if getattr(model, "_fitting", None) is None else model._deviation
 
 
 def reaching_last_step(model: Any, data: Any) -> Any:

@@ -267,6 +267,7 @@ def test_wrong_arguments_are_explained(fitted, data):
     assert not plt.get_fignums()
 
 
+RECORD_PANELS = ["Prediction", "Autocorrelation", "Cross-correlation"]
 LINEAR, MODEL_PANELS = ["Linear kernel $h_1$"], ["Hankel singular values", "Poles"]
 
 
@@ -298,8 +299,8 @@ def test_report_of_records():
     figure = fit_report(pipeline, records)
     render(figure)
     kernels = [*LINEAR, "Quadratic kernel $h_2$", "Residual"]
-    assert titles(figure) == ["Prediction", *kernels, *MODEL_PANELS]
-    assert titles(fit_report(pipeline[-1].rom_, records)) == ["Prediction", *MODEL_PANELS]
+    assert titles(figure) == [*RECORD_PANELS, *kernels, *MODEL_PANELS]
+    assert titles(fit_report(pipeline[-1].rom_, records)) == [*RECORD_PANELS, *MODEL_PANELS]
 
 
 def test_report_of_a_model_that_overflows():

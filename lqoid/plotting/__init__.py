@@ -9,6 +9,7 @@ from lqoid.plotting._model import HankelSingularValuesDisplay, PolesDisplay
 from lqoid.plotting._prediction import PredictionDisplay
 from lqoid.plotting._quadratic_kernel import QuadraticKernelDisplay
 from lqoid.plotting._report import fit_report
+from lqoid.plotting._residuals import ResidualDisplay
 from lqoid.plotting._rms import RMSDisplay
 from lqoid.plotting._search import GridSearchDisplay
 
@@ -20,5 +21,6 @@ __all__ = [
     "PredictionDisplay",
     "QuadraticKernelDisplay",
     "RMSDisplay",
+    "ResidualDisplay",
     "fit_report",
 ]

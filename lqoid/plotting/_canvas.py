@@ -8,6 +8,9 @@ import numpy as np
 from lqoid._optional import require
 
 DATA_COLOR, ERROR_COLOR = "0.45", "C3"
+BAND = "95% band"
+# A normal variable lies within this many standard deviations 95 times in a hundred.
+_BAND_WIDTH = 1.96
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -52,6 +55,29 @@ def _check_axes(ax: Any, count: int) -> np.ndarray:
 def add_legend(ax: Any, **settings: Any) -> None:
     """Add a small legend of everything labelled."""
     ax.legend(**{"loc": "best", "fontsize": "small", "framealpha": 0.85, **settings})
+
+
+def add_band(
+    ax: Any,
+    x: np.ndarray,
+    centre: Any,
+    std: np.ndarray,
+    color: str = "C0",
+    label: str | None = None,
+    *,
+    as_root: bool = False,
+    zorder: int = 1,
+) -> None:
+    """Shade the 95% band around a curve, or its root. A logarithmic axis keeps its limits."""
+    limits = ax.get_ylim()
+    low, high = centre - _BAND_WIDTH * std, centre + _BAND_WIDTH * std
+    if as_root:
+        low, high = np.sqrt(np.maximum(low, 0)), np.sqrt(high)
+    if is_log := ax.get_yscale() == "log":
+        low = np.maximum(low, limits[0] / 2)
+    ax.fill_between(x, low, high, color=color, alpha=0.25, linewidth=0, label=label, zorder=zorder)
+    if is_log:
+        ax.set_ylim(limits)
 
 
 def literal(text: object) -> str:

@@ -1,11 +1,12 @@
 """Kernel samples beside the model that is held against them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lqoid._fitted import fitted_system, reaching_last_step
+from lqoid._fitted import Deviation, deviation_of, fitted_system, reaching_last_step
 from lqoid.data import has_records, kernel_names, read_samples_for, wrap
 from lqoid.plotting._canvas import channel_index, channel_names
 from lqoid.plotting._scales import finite, kernel_unit, unit_scale
@@ -15,14 +16,18 @@ from lqoid.system import LQOSystem
 
 @dataclass(frozen=True)
 class Comparison:
-    """A system, samples in its channel order, and the unit of their axes."""
+    """A system, samples in its channel order, and the unit of their axes.
+
+    `deviation` gives the standard deviation of a function of the system; None if that is unknown.
+    """
 
     system: LQOSystem
     samples: KernelSamples
     units: str
+    deviation: Deviation | None
 
     @classmethod
-    def of(cls, estimator: Any, data: Any, units: str | None) -> "Comparison":
+    def of(cls, estimator: Any, data: Any, units: str | None, band: bool = False) -> "Comparison":
         """Read the kernels as the last step of `estimator` receives them."""
         system = fitted_system(estimator)
         data = wrap(reaching_last_step(estimator, data))
@@ -31,9 +36,9 @@ class Comparison:
                 "These data are records, without kernels. Give the whole pipeline, with its "
                 "KernelEstimator, or use PredictionDisplay."
             )
-        return cls(
-            system, read_samples_for(system, data).multiplied_out(), units or kernel_unit(data)
-        )
+        samples = read_samples_for(system, data).multiplied_out()
+        deviation = deviation_of(estimator) if band else None
+        return cls(system, samples, units or kernel_unit(data), deviation)
 
     @property
     def scale(self) -> float:
@@ -57,6 +62,12 @@ class Comparison:
         """Return the mean of the model's quadratic term under a sine at each input, (n, p, m)."""
         with np.errstate(all="ignore"):
             return finite(KernelEvaluator(self.system, "frequency").powers(omega) / 2)
+
+    def std(self, quantity: Callable[["Comparison"], np.ndarray]) -> np.ndarray | None:
+        """Return the standard deviation of what `quantity` gives for this comparison, if known."""
+        if self.deviation is None:
+            return None
+        return self.deviation(lambda system: quantity(replace(self, system=system)))
 
     def names(self, role: str) -> list[str]:
         """Name the channels of the "input" or the "output"."""

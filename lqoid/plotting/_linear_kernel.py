@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqoid.plotting._canvas import DATA_COLOR, ERROR_COLOR, add_legend, two_panels
+from lqoid.plotting._canvas import BAND, DATA_COLOR, ERROR_COLOR, add_band, add_legend, two_panels
 from lqoid.plotting._comparison import Comparison, strongest
 from lqoid.plotting._scales import even_points, is_logarithmic, thin_grid
 
@@ -34,6 +34,8 @@ class LinearKernelDisplay:
     names : sequence of str, optional
         One for each channel.
     title : str, optional
+    std, phase_std : arrays shaped like the model's curve, optional
+        The standard deviation of its value or magnitude, and of its phase in degrees.
 
     Attributes
     ----------
@@ -60,7 +62,10 @@ class LinearKernelDisplay:
         curve: tuple[np.ndarray, np.ndarray] | None = None,
         names: Sequence[str] | None = None,
         title: str = "Linear kernel $h_1$",
+        std: np.ndarray | None = None,
+        phase_std: np.ndarray | None = None,
     ) -> None:
+        self.std, self.phase_std = std, phase_std
         self.points = np.asarray(points, dtype=float)
         self.measured = np.reshape(measured, (len(self.points), -1))
         self.modelled = np.reshape(modelled, self.measured.shape)
@@ -75,6 +80,7 @@ class LinearKernelDisplay:
         output: int | str | None = None,
         input: int | str | None = None,
         units: str | None = None,
+        band: bool = True,
         ax: Any = None,
     ) -> LinearKernelDisplay:
         """Plot a model against at most 1,000 samples of `h1`.
@@ -88,9 +94,11 @@ class LinearKernelDisplay:
             The channels to show; by default all, or the four largest.
         units : str, optional
             The unit of time or frequency, such as "ms" or "GHz".
+        band : bool, default True
+            Shade 1.96 standard deviations around an estimator's model.
         ax : matplotlib Axes to divide, or a pair of them, optional
         """
-        return compare_h1(Comparison.of(estimator, data, units), output, input).plot(ax)
+        return compare_h1(Comparison.of(estimator, data, units, band), output, input).plot(ax)
 
     def plot(self, ax: Any = None) -> LinearKernelDisplay:
         """Draw on `ax`, or on a new figure, and return the display."""
@@ -115,11 +123,19 @@ class LinearKernelDisplay:
                 phase = np.unwrap(np.angle(curve, deg=True), period=360)
                 bottom.plot(self.points, _phase_near(measured, self.points, phase, fine), **dots)
                 bottom.plot(fine, phase, **line)
+                if self.phase_std is not None:
+                    add_band(
+                        bottom, fine, phase, self.phase_std.reshape(-1, count)[:, k], colors[1]
+                    )
             else:
                 bottom.plot(self.points, error, **thin)
         if is_bode:
             top.set_yscale("log")
             self._limit_magnitudes(top)
+        for k, std in enumerate(() if self.std is None else self.std.reshape(-1, count).T):
+            add_band(top, fine, shown(curves[:, k]), std, f"C{k}", BAND if count == 1 else None)
+            if not is_bode:  # there it is wide enough to be seen
+                add_band(bottom, fine, 0.0, std, f"C{k}")
         if is_logarithmic(self.points):
             for panel in axes:
                 panel.set_xscale("log", nonpositive="mask")
@@ -127,7 +143,7 @@ class LinearKernelDisplay:
         bottom.set_xlabel(f"{'frequency' if is_bode else 'time'} [{self.units}]")
         bottom.set_ylabel("phase [deg]" if is_bode else "model - data")
         key = "dots: data, lines: model" if count > 1 else None
-        add_legend(top, title=key, title_fontsize="small", ncols=3 if count == 1 else 2)
+        add_legend(top, title=key, title_fontsize="small", ncols=4 if count == 1 else 2)
         self.ax_, self.figure_ = axes, top.figure
         return self
 
@@ -161,6 +177,14 @@ def compare_h1(pair: Comparison, output: Any = None, input: Any = None) -> Linea
         title += f": {names[0]}"
     index: tuple[Any, ...] = (0, slice(None), *zip(*shown, strict=True))
     values = curve[index].T
+
+    def as_drawn(other: Comparison) -> np.ndarray:
+        theirs = other.model(1, kernel.rows, fine)[index].T
+        if other.samples.domain == "time":
+            return theirs[None]
+        return np.array([np.abs(theirs), np.angle(theirs * values.conj(), deg=True)])
+
+    stds = pair.std(as_drawn)
     return LinearKernelDisplay(
         points / pair.scale,
         measured[index].T,
@@ -169,6 +193,7 @@ def compare_h1(pair: Comparison, output: Any = None, input: Any = None) -> Linea
         curve=(fine / pair.scale, values),
         names=names,
         title=title,
+        **dict(zip(("std", "phase_std"), () if stds is None else stds, strict=False)),
     )
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
-from lqoid._fitted import fitted_system, reaching_last_step
+from lqoid._fitted import deviation_of, fitted_system, reaching_last_step
 from lqoid._record_score import scored_outputs, without_fills
 from lqoid.data import (
     as_cube,
@@ -20,8 +22,10 @@ from lqoid.data import (
     wrap,
 )
 from lqoid.plotting._canvas import (
+    BAND,
     DATA_COLOR,
     ERROR_COLOR,
+    add_band,
     add_legend,
     channel_index,
     channel_names,
@@ -29,6 +33,7 @@ from lqoid.plotting._canvas import (
     two_panels,
 )
 from lqoid.plotting._scales import extremes, finite, time_unit
+from lqoid.system import LQOSystem
 
 _MOST_SAMPLES = 4000
 
@@ -49,6 +54,8 @@ class PredictionDisplay:
     name : str, default "output"
         The label of the vertical axis.
     title : str, default "Prediction"
+    std : array of shape (nt,), optional
+        The standard deviation of the prediction.
 
     Attributes
     ----------
@@ -70,7 +77,9 @@ class PredictionDisplay:
         units: str | None = None,
         name: str = "output",
         title: str = "Prediction",
+        std: np.ndarray | None = None,
     ) -> None:
+        self.std = std
         self.time, self.measured, self.predicted = (
             np.asarray(values, dtype=float) for values in (time, measured, predicted)
         )
@@ -90,6 +99,7 @@ class PredictionDisplay:
         output: int | str = 0,
         record: int | str | None = None,
         units: str | None = None,
+        band: bool = True,
         ax: Any = None,
     ) -> PredictionDisplay:
         """Simulate a model on the input of records as `score` does, and plot it with their output.
@@ -102,37 +112,13 @@ class PredictionDisplay:
         record : label or position, optional
             Of several records, the one to show; by default that with the largest error.
         units : str, optional
+        band : bool, default True
+            Shade 1.96 standard deviations around an estimator's model. That leaves out the noise
+            on the measured output.
         ax : matplotlib Axes to divide, or a pair of them, optional
         """
-        system, records = fitted_system(estimator), wrap(reaching_last_step(estimator, records))
-        if not has_records(records):
-            raise ValueError(
-                f"A prediction needs records, with 'u' and 'y'; got {list(records.data_vars)}."
-            )
-        check_records(records)
-        records = without_fills(records)[0]
-        y = match_channels(records["y"], "output", system.output_labels, system.n_outputs)
-        labels = system.output_labels or channel_labels(y, "output")
-        k = channel_index(output, labels, system.n_outputs, "output")
-        predicted = finite(scored_outputs(system, records)[1][..., k])
-        measured = as_cube(y, "output", len(predicted))[..., k]
-
-        count, title = len(measured), "Prediction"
-        record_labels = records["record"].values.tolist() if "record" in records.dims else None
-        if record is None:
-            shown = int(np.argmax([np.nan_to_num(_rms(e), nan=-1) for e in predicted - measured]))
-        else:
-            shown = channel_index(record, record_labels, count, "record")
-        if count > 1:
-            title += f" of {channel_names(record_labels, count, 'record')[shown]}"
-            title += f", the worst of {count}" * (record is None)
-        name = "output"
-        if labels or system.n_outputs > 1:
-            name = channel_names(labels, system.n_outputs, "output")[k]
-        if system.output_units and system.output_units[k]:
-            name += f" [{literal(system.output_units[k])}]"
-        time = seconds(records["time"])
-        display = cls(time, measured[shown], predicted[shown], units=units, name=name, title=title)
+        records = records_for(estimator, records)
+        (display,) = compare_outputs(estimator, records, [output], record, units, band)
         return display.plot(ax)
 
     def plot(self, ax: Any = None) -> PredictionDisplay:
@@ -151,13 +137,87 @@ class PredictionDisplay:
             alone = gaps[:-2] & gaps[2:] & ~gaps[1:-1]
             dots = {"marker": ".", "markersize": 3, "markevery": alone} if alone.any() else {}
             panel.plot(time[shown], values[shown], **style, **dots)
+        if self.std is not None:
+            for panel, centre, label in ((top, self.predicted, BAND), (bottom, 0 * self.std, None)):
+                shown = extremes(centre + self.std, _MOST_SAMPLES)
+                add_band(
+                    panel,
+                    time[shown],
+                    centre[shown],
+                    self.std[shown],
+                    label=label,
+                    zorder=2 + (panel is bottom),
+                )
         bottom.axhline(0, color="0.85", linewidth=0.8, zorder=0)
         top.set(title=f"{self.title}: RMS error {_rms(error):.3g}", ylabel=self.name)
         bottom.set(xlabel=f"time [{units}]", ylabel="model - data")
         top.margins(y=0.18)  # room for the legend
-        add_legend(top, loc="upper right", ncols=2)
+        add_legend(top, loc="upper right", ncols=3)
         self.ax_, self.figure_ = axes, top.figure
         return self
+
+
+def records_for(estimator: Any, records: Any) -> xr.Dataset:
+    """Return checked records, as the last step of a pipeline receives them."""
+    records = wrap(reaching_last_step(estimator, records))
+    if not has_records(records):
+        raise ValueError(
+            f"A prediction needs records, with 'u' and 'y'; got {list(records.data_vars)}."
+        )
+    check_records(records)
+    return without_fills(records)[0]
+
+
+def output_name(system: LQOSystem, records: xr.Dataset, output: int | str) -> tuple[int, str]:
+    """Return the position of an output, and its name."""
+    y = match_channels(records["y"], "output", system.output_labels, system.n_outputs)
+    labels, p = system.output_labels or channel_labels(y, "output"), system.n_outputs
+    k = channel_index(output, labels, p, "output")
+    return k, channel_names(labels, p, "output")[k] if labels or p > 1 else "output"
+
+
+def compare_outputs(
+    estimator: Any,
+    records: xr.Dataset,
+    outputs: Sequence[int | str],
+    record: int | str | None,
+    units: str | None,
+    band: bool,
+) -> list[PredictionDisplay]:
+    """Gather the numbers of a display for each output."""
+    system, time = fitted_system(estimator), seconds(records["time"])
+    names = [output_name(system, records, output) for output in outputs]
+
+    def simulate(model: LQOSystem) -> np.ndarray:
+        return finite(scored_outputs(model, records)[1][..., [k for k, _ in names]])
+
+    predicted, deviation = simulate(system), deviation_of(estimator) if band else None
+    stds = None if deviation is None else deviation(simulate)
+    y = match_channels(records["y"], "output", system.output_labels, system.n_outputs)
+    count, displays = len(predicted), []
+    labels = records["record"].values.tolist() if "record" in records.dims else None
+    for place, (k, name) in enumerate(names):
+        measured, ours, title = (
+            as_cube(y, "output", count)[..., k],
+            predicted[..., place],
+            "Prediction",
+        )
+        if record is None:
+            shown = int(np.argmax([np.nan_to_num(_rms(e), nan=-1) for e in ours - measured]))
+        else:
+            shown = channel_index(record, labels, count, "record")
+        if count > 1:
+            title += f" of {channel_names(labels, count, 'record')[shown]}"
+            title += f", the worst of {count}" * (record is None)
+        if system.output_units and system.output_units[k]:
+            name += f" [{literal(system.output_units[k])}]"
+        std = None if stds is None else stds[shown, :, place]
+        displays.append(
+            PredictionDisplay(
+                time, measured[shown], ours[shown], units=units, name=name, title=title, std=std
+            )
+        )
+    return displays
 
 
 def _rms(values: np.ndarray) -> float:

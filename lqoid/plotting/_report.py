@@ -9,20 +9,22 @@ from lqoid.plotting._canvas import literal, new_figure
 from lqoid.plotting._comparison import Comparison
 from lqoid.plotting._linear_kernel import LinearKernelDisplay, compare_h1
 from lqoid.plotting._model import HankelSingularValuesDisplay, PolesDisplay
-from lqoid.plotting._prediction import PredictionDisplay
+from lqoid.plotting._prediction import compare_outputs, records_for
 from lqoid.plotting._quadratic_kernel import QuadraticKernelDisplay, compare_h2
+from lqoid.plotting._residuals import compare_residual
 from lqoid.plotting._rms import RMSDisplay, compare_rms, has_rms_curve
 
 _MOST_OUTPUTS = 3
 _WIDTH, _LINE_HEIGHT, _LINE_LENGTH = 10.0, 0.19, 115
 
 
-def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
+def fit_report(estimator: Any, data: Any, *, units: str | None = None, band: bool = True) -> Any:
     """Draw a fit on one page.
 
     The page has the estimator's summary and its score on `data`; for records, the prediction of
-    the first three outputs; the RMS curve, where the output is a square; the kernels that the data
-    hold, or that a pipeline estimates from them; the Hankel singular values; and the poles.
+    the first three outputs, and the correlations of the first one's residual; the RMS curve, where
+    the output is a square; the kernels that the data hold, or that a pipeline estimates from them;
+    the Hankel singular values; and the poles.
 
     Parameters
     ----------
@@ -31,6 +33,8 @@ def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
         The training data, or other data of the same system.
     units : str, optional
         The unit of time or frequency, such as "ms" or "GHz".
+    band : bool, default True
+        Shade 1.96 standard deviations around an estimator's model.
 
     Returns
     -------
@@ -46,7 +50,8 @@ def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
     system, last = fitted_system(estimator), last_step(estimator)
     data = wrap(reaching_last_step(estimator, data))
     n_predictions = min(system.n_outputs, _MOST_OUTPUTS) if has_records(data) else 0
-    pair = Comparison.of(system, data, units) if kernel_names(data) or not n_predictions else None
+    has_kernels = kernel_names(data) or not n_predictions
+    pair = Comparison.of(last, data, units, band) if has_kernels else None
     kernels: list[LinearKernelDisplay | QuadraticKernelDisplay | RMSDisplay] = []
     if pair and has_rms_curve(pair):
         curve = compare_rms(pair, units=units if pair.samples.domain == "frequency" else None)
@@ -59,16 +64,19 @@ def fit_report(estimator: Any, data: Any, *, units: str | None = None) -> Any:
     if n_predictions and kernels:
         lines.append("The kernels' data are estimates from the training records, not measurements.")
 
-    heights = [_LINE_HEIGHT * (len(lines) + 1), *[3.3] * (n_predictions + len(kernels)), 2.7]
+    displays: list[Any] = []
+    if n_predictions:
+        records = records_for(last, data)
+        outputs = (system.output_labels or range(n_predictions))[:n_predictions]
+        displays += compare_outputs(last, records, outputs, None, units, band)
+        displays.append(compare_residual(system, records, outputs[0]))
+    displays += kernels
+
+    heights = [_LINE_HEIGHT * (len(lines) + 1), *[3.3] * len(displays), 2.7]
     figure = new_figure(_WIDTH, sum(heights))
     heading, *rows, bottom = figure.subfigures(len(heights), height_ratios=heights)
     heading.text(0.015, 0.5, "\n".join(lines), va="center", family="monospace", fontsize=10)
-    for output, row in enumerate(rows[:n_predictions]):
-        label = system.output_labels[output] if system.output_labels else output
-        PredictionDisplay.from_estimator(
-            system, data, output=label, units=units, ax=row.add_subplot()
-        )
-    for display, row in zip(kernels, rows[n_predictions:], strict=True):
+    for display, row in zip(displays, rows, strict=True):
         display.plot(row.add_subplot())
     left, right = bottom.subplots(1, 2)
     if last is not system or system.is_stable:

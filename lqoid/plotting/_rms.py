@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqoid.plotting._canvas import DATA_COLOR, add_legend, literal, one_panel
+from lqoid.plotting._canvas import BAND, DATA_COLOR, add_band, add_legend, literal, one_panel
 from lqoid.plotting._comparison import Comparison
 from lqoid.plotting._scales import (
     even_points,
@@ -47,6 +47,8 @@ class RMSDisplay:
         The name of the channel.
     output_unit : str, optional
         The unit of the mean.
+    std : array shaped like the model's curve, optional
+        The standard deviation of its mean.
 
     Attributes
     ----------
@@ -73,7 +75,9 @@ class RMSDisplay:
         curve: tuple[np.ndarray, np.ndarray] | None = None,
         name: str | None = None,
         output_unit: str | None = None,
+        std: np.ndarray | None = None,
     ) -> None:
+        self.std = std
         self.points, self.measured, self.modelled = (
             np.asarray(x, dtype=float) for x in (points, measured, modelled)
         )
@@ -88,6 +92,7 @@ class RMSDisplay:
         output: int | str = 0,
         input: int | str = 0,
         units: str | None = None,
+        band: bool = True,
         ax: Any = None,
     ) -> RMSDisplay:
         """Plot a model's RMS curve beside up to 1,000 samples. The offset is left out of both.
@@ -102,9 +107,13 @@ class RMSDisplay:
             The output, and the input that the sine drives.
         units : str, optional
             The unit of frequency, such as "Hz".
+        band : bool, default True
+            Shade 1.96 standard deviations around an estimator's model.
         ax : matplotlib Axes, optional
         """
-        return compare_rms(Comparison.of(estimator, data, None), output, input, units).plot(ax)
+        return compare_rms(Comparison.of(estimator, data, None, band), output, input, units).plot(
+            ax
+        )
 
     @property
     def is_square(self) -> bool:
@@ -114,7 +123,8 @@ class RMSDisplay:
     def plot(self, ax: Any = None) -> RMSDisplay:
         """Draw on `ax`, or on a new figure, and return the display."""
         ax = one_panel(ax)
-        fine, curve = self.curve or (self.points, self.modelled)
+        fine, means = self.curve or (self.points, self.modelled)
+        curve = means
         measured, unit, quantity = self.measured, self.output_unit, "mean output"
         if self.is_square:
             measured, curve = (np.sqrt(np.where(x > 0, x, np.nan)) for x in (measured, curve))
@@ -127,6 +137,8 @@ class RMSDisplay:
         dots = {"markersize": 4} if is_few else {"markersize": 2.5, "alpha": 0.45}
         ax.plot(self.points, measured, "o", color=DATA_COLOR, label="data", **dots)
         ax.plot(fine, curve, color="C0", linewidth=1.1, label="model")
+        if self.std is not None:
+            add_band(ax, fine, means, self.std, label=BAND, as_root=self.is_square)
         if is_logarithmic(self.points):
             ax.set_xscale("log", nonpositive="mask")
         title = "RMS curve" if self.is_square else "Mean output"
@@ -178,6 +190,7 @@ def compare_rms(
         curve=(fine / scale, curve),
         name=f"{inputs[j]} \u2192 {outputs[k]}" if len(outputs) * len(inputs) > 1 else None,
         output_unit=pair.system.output_units[k] if pair.system.output_units else None,
+        std=pair.std(lambda other: other.means(fine)[:, k, j]),
     )
 
 
