@@ -6,9 +6,11 @@ Usage: python benchmarks/robustness.py [CASE ...]
 import warnings
 
 import _imperfect
+import _record_cases
 import numpy as np
 from _common import run_cases
 from _imperfect import IMPERFECTIONS, KINDS, make_system
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 import lqoid
@@ -44,6 +46,13 @@ def report_warnings(rows):
 
 def report_spread(label, values):
     print(f"  {label:24}", *(f"{x:8.2g}" for x in np.quantile(values, [0.1, 0.5, 0.9, 1])))
+
+
+def report_by_imperfection(rows, names):
+    print("with r=None, error over the noise level: 10%, median, 90%, worst")
+    for name in names:
+        chosen = [row for row in rows if row["is_chosen"] and name in row["imperfections"]]
+        report_spread(name, [row["error"] / row["noise"] for row in chosen])
 
 
 def make_case(seed):
@@ -110,10 +119,7 @@ def imperfect():
     """1,000 systems with the imperfections of measurements, judged on the true response."""
     rows = each(run_imperfect, range(1000))
     report_warnings(rows)
-    print("with r=None, error over the noise level: 10%, median, 90%, worst")
-    for name in IMPERFECTIONS:
-        chosen = [row for row in rows if row["is_chosen"] and name in row["imperfections"]]
-        report_spread(name, [row["error"] / row["noise"] for row in chosen])
+    report_by_imperfection(rows, IMPERFECTIONS)
 
 
 def run_orders(seed):
@@ -134,5 +140,35 @@ def orders():
     report_spread("an r over any lower r", higher)
 
 
+def run_records(seed):
+    case = _record_cases.make_case(seed)
+    r = (None, None, None, case.order // 2, case.order, 2 * case.order)[seed % 6] or None
+    steps = [lqoid.Delay()] if "dead time" in case.imperfections else []
+    model = make_pipeline(*steps, lqoid.KernelEstimator(), lqoid.QuadBTEstimator(r))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", lqoid.LQOWarning)
+        found = model.fit(case.records)[-1]
+    return {
+        "imperfections": case.imperfections,
+        "noise": case.noise,
+        "is_chosen": r is None,
+        "sound": found.rom_.is_stable and np.isfinite(model.score(case.records)),
+        "error": case.error(model),
+        "doubts": [str(w.message) for w in caught if "[order-capped]" not in str(w.message)],
+        "false_m": case.is_linear and found.rom_.M.any(),
+        "spare_states": found.r_ - case.order,
+    }
+
+
+def records():
+    """200 problems on records with the imperfections of plant data, judged on a new input."""
+    rows = each(run_records, range(200))
+    report_warnings(rows)
+    print(f"linear systems that got an M: {sum(row['false_m'] for row in rows)}")
+    spare = [row["spare_states"] > 0 for row in rows if row["is_chosen"]]
+    print(f"with r=None, more states than the system has: {sum(spare)} of {len(spare)}")
+    report_by_imperfection(rows, _record_cases.IMPERFECTIONS)
+
+
 if __name__ == "__main__":
-    run_cases(ideal, imperfect, orders)
+    run_cases(ideal, imperfect, orders, records)

@@ -18,6 +18,7 @@ from lqoid.estimator import QuadBTEstimator
 from lqoid.io import read_data
 from lqoid.preprocessing import (
     ChannelSelector,
+    Delay,
     KernelEstimator,
     LowRankSmoother,
     QuadraticOutput,
@@ -28,6 +29,7 @@ from lqoid.system import LQOSystem, SparseSystem, load_model
 
 __all__ = [
     "ChannelSelector",
+    "Delay",
     "KernelEstimator",
     "LQODataset",
     "LQOSystem",

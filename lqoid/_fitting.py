@@ -18,7 +18,17 @@ from lqoid._record_fit import (
 from lqoid._record_score import score_records, without_fills
 from lqoid._settings import check_settings
 from lqoid.data import check_records, has_records, kernel_names, read_samples, read_samples_for
-from lqoid.fit import RECORD_KINDS, RecordReference, Reducer, Reference, Result, Settings, prepare
+from lqoid.fit import (
+    RECORD_KINDS,
+    RecordReference,
+    Reducer,
+    Reference,
+    Result,
+    Settings,
+    advice_on_delay,
+    costly_delay,
+    prepare,
+)
 from lqoid.quadbt import Decomposition, Quadrature
 from lqoid.samples import Block, KernelSamples, Observations, Weighting, relative_error
 from lqoid.system import LQOSystem
@@ -57,6 +67,9 @@ class Fitting:
                 span = f"band: {low:.4g} to {high:.4g} rad/s ({hertz})"
             lines.append(f"valid in the {span}; weighting: {self.reducer.observations.weighting}")
             lines += _of_bad_samples(result, "s" if domain == "time" else "rad/s")
+            band = (low, high) if domain == "frequency" else (0.0, np.inf)
+            if delay := costly_delay(result.system, *band):
+                lines.append(f"hint: {advice_on_delay(delay)}")
         return f"{len(quadrature.p)} and {len(quadrature.q)} nodes", lines
 
     def _unscaled(self, system: LQOSystem) -> LQOSystem:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lqoid._record_score import score_records, without_fills
+from lqoid._record_score import score_records, with_values, without_fills, without_spikes
 from lqoid._sharing import shared
 from lqoid.data import as_cube, describe_channels, segments, simulate_records, stated_hold
 from lqoid.fit import (
@@ -83,7 +83,7 @@ def fit_records(
     system = result.system.replace(**describe_channels(data))
     if not isinstance(feedthrough, str):
         system = system.replace(D=feedthrough)
-    bad = np.concatenate([without_fills(data)[1], result.bad_samples])
+    bad = np.concatenate([without_fills(data)[1], with_values(result.bad_samples, data)])
     result = replace(result, system=system, bad_samples=np.sort(bad, order=["record", "point"]))
     findings = [*of_bad_count(len(bad), int(data["y"].count())), *_of_score(result, data)]
     return replace(result, findings=(*result.findings, *findings))
@@ -91,12 +91,10 @@ def fit_records(
 
 def _of_score(result: Result, data: xr.Dataset) -> list[Doubt]:
     """Say why the score on the training records is worse than the residual, if it is."""
-    score = score_records(result.system, data)
+    score = score_records(result.system, without_spikes(data, result.bad_samples))
     if 1 - score <= _DISAGREEMENT * result.residual**2 + _LEAST_DISAGREEMENT:
         return []
-    if np.any(result.bad_samples["kernel"] == "y"):
-        cause = "counts the spikes in bad_samples_, which the fit left out"
-    elif any(np.isnan(part.u).any() for part in segments(data)):
+    if any(np.isnan(part.u).any() for part in segments(data)):
         cause = "interpolates the missing inputs, which the fit estimated"
     else:
         cause = (

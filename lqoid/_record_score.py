@@ -52,8 +52,27 @@ def without_fills(data: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
         times = seconds(data["time"])
         for record, step, k in np.argwhere(as_cube(marks, channel)) if name in CHANNEL else ():
             channels = (k, -1) if name == "y" else (-1, k)
-            found.append((name, times[step], np.nan, *channels, -1, record))
+            value = as_cube(signal, channel)[record, step, k]
+            found.append((name, times[step], np.nan, *channels, -1, record, value))
     return data, np.array(found, BAD_SAMPLE)
+
+
+def with_values(spikes: np.ndarray, data: xr.Dataset) -> np.ndarray:
+    """Give `BAD_SAMPLE` entries of outputs the times and values that they have in the records."""
+    spikes, times = spikes.copy(), seconds(data["time"])
+    steps = np.rint(np.interp(spikes["point"], times, np.arange(len(times)))).astype(int)
+    y = as_cube(data["y"], "output", data.sizes.get("record", 1))
+    spikes["point"], spikes["value"] = times[steps], y[spikes["record"], steps, spikes["output"]]
+    return spikes
+
+
+def without_spikes(data: xr.Dataset, bad_samples: np.ndarray) -> xr.Dataset:
+    """Turn into NaN the very outputs that a fit left out: the same value at the same time."""
+    spikes = bad_samples[bad_samples["kernel"] == "y"]
+    if not len(spikes) or "y" not in data or "time" not in data.coords:
+        return data
+    at_times = xr.DataArray(np.isin(seconds(data["time"]), spikes["point"]), dims="time")
+    return data.assign(y=data["y"].where(~(at_times & data["y"].isin(spikes["value"]))))
 
 
 def scored_outputs(system: LQOSystem, data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ Code = Literal[
     "aliasing",
     "bad-samples",
     "basis-full",
+    "dead-time",
     "drift",
     "empty-kernel",
     "empty-line",

@@ -74,10 +74,11 @@ def _fit(arguments: argparse.Namespace) -> None:
         _check_picture(arguments.report)
     data = lqoid.read_data(arguments.file, **_reading_options(arguments))
     model = estimator = lqoid.QuadBTEstimator(r=arguments.r)
-    steps: list[Any] = [] if kernel_names(data) else [lqoid.KernelEstimator()]
+    kernels = lqoid.KernelEstimator(quadratic=False if arguments.mean_square else "auto")
+    steps: list[Any] = [] if kernel_names(data) else [kernels]
     if arguments.mean_square:
         if steps and arguments.integrate:  # integrated records would drift
-            data = steps.pop().fit(data).kernels_.drop_vars(["h2", "dh2"], errors="ignore")
+            data = steps.pop().fit(data).kernels_
         steps.append(lqoid.QuadraticOutput(integrate=arguments.integrate))
     if steps:
         model = make_pipeline(*steps, estimator)

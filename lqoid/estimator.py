@@ -17,6 +17,7 @@ from lqoid._factored_fit import FACTORED_KINDS, start_factored
 from lqoid._fitting import KINDS, Fitting, score_data, start_fitting
 from lqoid._pickles import as_plain, from_plain
 from lqoid._progress import showing_progress
+from lqoid._record_score import without_spikes
 from lqoid._settings import check_count, check_memory
 from lqoid._sharing import sharing
 from lqoid._threads import one_blas_thread
@@ -105,7 +106,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
     bad_samples_ : structured ndarray of shape (k,)
         The outliers that least squares left out: `kernel`, which is "h1" or "h2", or for records
         "u" or "y"; `point` and `point2`, in s or rad/s; and the positions `output`, `input`,
-        `input2` and `record`. What does not apply is NaN or -1.
+        `input2` and `record`; and a record's `value`. What does not apply is NaN or -1.
     warnings_ : list of str
         What the fit warned of about the model. Each message ends with its code.
 
@@ -263,6 +264,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         On kernels, this is one minus the squared error over the squared size of the samples, both
         in the norm `weighting_`. On records, it is that of the simulated output. Where a record's
         first samples show that it does not start from rest, they set its state and are not scored.
+        Nor are fill values, or the training records' own `bad_samples_`.
 
         Parameters
         ----------
@@ -270,7 +272,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         y : ignored
         """
         check_is_fitted(self)
-        return score_data(self.rom_, wrap(data), self.weighting_, self._input_scale)
+        data = without_spikes(wrap(data), self.bad_samples_)
+        return score_data(self.rom_, data, self.weighting_, self._input_scale)
 
     def summary(self) -> str:
         """Return a few lines on the model and on what the fit did."""

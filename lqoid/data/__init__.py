@@ -9,6 +9,7 @@ from lqoid.data._constructors import (
     from_transfer_functions,
 )
 from lqoid.data._dataset import LQODataset, as_dataset, contents, wrap
+from lqoid.data._delays import Delayed, advance_kernels, delay_records
 from lqoid.data._factors import RECORDED_FACTOR, split_factors, weights_variable
 from lqoid.data._folds import with_nodes
 from lqoid.data._layout import (
@@ -32,6 +33,7 @@ from lqoid.data._records import (
     channel_labels,
     check_hold,
     check_records,
+    check_signal,
     describe_channels,
     join_records,
     match_channels,
@@ -42,6 +44,7 @@ from lqoid.data._samples import read_labels, read_samples, read_samples_for, rea
 from lqoid.data._sampling import sample_frequency, sample_time
 from lqoid.data._shuffling import in_time_order, shuffled, step_ranks
 from lqoid.data._signals import (
+    as_records,
     driving_inputs,
     is_dataset_list,
     is_signal,
@@ -63,14 +66,19 @@ __all__ = [
     "WARMUP",
     "WEIGHTS",
     "Compression",
+    "Delayed",
     "LQODataset",
+    "advance_kernels",
     "as_cube",
     "as_dataset",
+    "as_records",
     "assemble",
     "channel_labels",
     "check_hold",
     "check_records",
+    "check_signal",
     "contents",
+    "delay_records",
     "describe_channels",
     "driving_inputs",
     "frequency_scale",

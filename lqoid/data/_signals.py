@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid._warnings import warn
+from lqoid.data._delays import DELAYED, Delayed, shifted, with_lead
 from lqoid.data._records import (
     WARMUP,
     as_cube,
@@ -22,7 +24,7 @@ from lqoid.data._records import (
 )
 from lqoid.data._shuffling import in_time_order, shuffled, step_ranks
 from lqoid.data._units import seconds
-from lqoid.system import LQOSystem
+from lqoid.system import LQOSystem, input_samples, time_grid
 
 
 def is_signal(x: object) -> bool:
@@ -34,7 +36,7 @@ def is_signal(x: object) -> bool:
         return "u" in x and not {"h1", "h2", "H1", "H2", "h2_factor"} & set(x.data_vars)
     if is_dataset_list(x):
         return all(is_signal(item) for item in x)  # type: ignore[attr-defined]
-    return callable(x) or isinstance(x, list | tuple) or hasattr(x, "__array__")
+    return callable(x) or isinstance(x, list | tuple | Delayed) or hasattr(x, "__array__")
 
 
 def is_dataset_list(x: object) -> bool:
@@ -55,13 +57,17 @@ def predict_signal(
     The hold is the argument if given, else that of the records, else that of the system.
     """
     check_hold(hold)
-    records = _as_records(u)
+    records = as_records(u)
     if records is None:
         if t is None:
             raise ValueError(
                 "Give the times t, or give u as a DataArray or records with a 'time' coordinate; "
                 f"got u of type {type(u).__name__} and t=None."
             )
+        if isinstance(u, Delayed):
+            times = time_grid(t)
+            late = shifted(input_samples(u.signal, times, system.n_inputs), times, u.delays, True)
+            u = with_lead(late, is_steady=isinstance(x0, str))
         return system.simulate(u, t, x0=x0, hold=hold)
     if t is not None:
         if "time" not in records.coords and np.shape(t) == (records.sizes.get("time"),):
@@ -72,7 +78,8 @@ def predict_signal(
         ordered = predict_signal(system, in_time_order(records), x0=x0, hold=hold)
         return shuffled(xr.DataArray(ordered), ranks)
     check_signal("u", records["u"])
-    outputs = simulate_records(system, records, x0=x0, hold=hold)
+    is_delayed = DELAYED in records["u"].attrs
+    outputs = simulate_records(system, records, x0=x0, hold=hold, fills_lead=is_delayed)
     if n_bridged := _count_bridged(system, records):
         warn(
             "missing-input",
@@ -82,7 +89,7 @@ def predict_signal(
     return _label(system, records, outputs)
 
 
-def _as_records(u: Any) -> xr.Dataset | None:
+def as_records(u: Any) -> xr.Dataset | None:
     """Give any xarray form of an input as one dataset, and None for the other forms."""
     if isinstance(u, xr.DataArray):
         return xr.Dataset({"u": u}, attrs={"hold": u.attrs.get("hold")})
@@ -92,19 +99,25 @@ def _as_records(u: Any) -> xr.Dataset | None:
         return u
     if isinstance(u, list | tuple) and u:
         if all(isinstance(item, xr.DataArray) and "time" in item.dims for item in u):
-            return join_records([_as_records(item) for item in u])  # type: ignore[misc]
+            return join_records([as_records(item) for item in u])  # type: ignore[misc]
         if is_dataset_list(u):
             return join_records(u)
     return None
 
 
 def simulate_records(
-    system: LQOSystem, records: xr.Dataset, *, x0: ArrayLike | None = None, hold: str | None = None
+    system: LQOSystem,
+    records: xr.Dataset,
+    *,
+    x0: ArrayLike | None = None,
+    hold: str | None = None,
+    fills_lead: bool = False,
 ) -> np.ndarray:
     """Give the outputs (n_records, nt, p).
 
     Each record starts from the state `x0` at its first input; or else from rest, or "steady",
-    before its warm-up. The output is NaN before a record's first input and after its last.
+    before its warm-up. The output is NaN after a record's last input; and before its first, unless
+    it `fills_lead` as suits `x0`.
     """
     hold = hold or stated_hold(records) or system.hold
     check_hold(hold)
@@ -114,9 +127,9 @@ def simulate_records(
     is_each = x0 is not None and np.shape(x0) == (count, system.n_states)
     starts = list(np.asarray(x0)) if is_each else [x0] * count
     outputs = np.full((count, records.sizes["time"], system.n_outputs), np.nan)
-    for y, start, (u, times, own) in zip(
-        outputs, starts, driving_inputs(system, records, hold), strict=True
-    ):
+    lead = partial(with_lead, is_steady=isinstance(x0, str)) if fills_lead else None
+    inputs = driving_inputs(system, records, hold, lead)
+    for y, start, (u, times, own) in zip(outputs, starts, inputs, strict=True):
         if len(u):
             simulated = system.simulate(u, times, x0=start, hold=hold).reshape(len(u), -1)
             y[own >= 0] = simulated[own[own >= 0]]
@@ -124,13 +137,14 @@ def simulate_records(
 
 
 def driving_inputs(
-    system: LQOSystem, records: xr.Dataset, hold: str
+    system: LQOSystem, records: xr.Dataset, hold: str, lead: Callable | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each record give the inputs with their warm-up and without gaps, and their times.
 
-    Third come the rows of the record's own steps among these, or -1.
+    Third come the rows of the record's own steps among these, or -1. `lead` fills the first gap.
     """
     inputs, times, own = _history(system, records)
+    inputs = inputs if lead is None else np.array([lead(u) for u in inputs])
     if np.isnan(inputs).any(axis=2).all():
         raise ValueError("u holds no time step at which every input is known.")
     for u in inputs:

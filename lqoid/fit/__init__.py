@@ -2,6 +2,7 @@
 
 from lqoid.fit._alternatives import N_MODELS, alternatives
 from lqoid.fit._balance import Reference
+from lqoid.fit._delays import advice_on_delay, costly_delay, kernel_delays
 from lqoid.fit._doubts import POOR, list_doubts
 from lqoid.fit._evidence import of_bad_count
 from lqoid.fit._preparation import prepare
@@ -13,6 +14,7 @@ from lqoid.fit._records import (
     fill_values,
     find_reference,
     record_alternatives,
+    record_delays,
     record_result,
 )
 from lqoid.fit._reducer import Reducer
@@ -35,15 +37,19 @@ __all__ = [
     "Result",
     "Settings",
     "Squaring",
+    "advice_on_delay",
     "alternatives",
+    "costly_delay",
     "expand",
     "feedthrough_rank",
     "fill_values",
     "find_reference",
+    "kernel_delays",
     "list_doubts",
     "of_bad_count",
     "prepare",
     "record_alternatives",
+    "record_delays",
     "record_result",
     "resampled",
     "squared",

@@ -227,9 +227,7 @@ def list_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) ->
     for block, marks in zip(observations.blocks, bad, strict=False):
         for row, column, output, first, second in np.argwhere(marks):
             if block.order == 1:
-                found.append(("h1", block.columns[column], np.nan, output, second, -1, -1))
+                found.append(("h1", block.columns[column], np.nan, output, second, -1))
             else:
-                found.append(
-                    ("h2", block.rows[row], block.columns[column], output, first, second, -1)
-                )
-    return np.array(found, BAD_SAMPLE)
+                found.append(("h2", block.rows[row], block.columns[column], output, first, second))
+    return np.array([(*entry, -1, np.nan) for entry in found], BAD_SAMPLE)

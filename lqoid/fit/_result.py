@@ -18,6 +18,7 @@ BAD_SAMPLE = np.dtype(
         ("input", int),
         ("input2", int),
         ("record", int),
+        ("value", float),
     ]
 )
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
-from lqoid.data import is_dataset_list, wrap
+from lqoid.data import Delayed, is_dataset_list, wrap
 from lqoid.preprocessing._base import DatasetStep
 
 _INPUT_DIMS = ("input", "input1", "input2")
@@ -62,6 +62,8 @@ class ChannelSelector(DatasetStep):
             return self._select(X)
         if self.inputs is None:
             return X
+        if isinstance(X, Delayed):
+            return Delayed(self.transform(X.signal), X.delays[self.input_indices_])
         pick = partial(_pick, self.input_indices_, self._known["input"][0])
         return partial(_call_and_pick, X, pick) if callable(X) else pick(X, 2)
 

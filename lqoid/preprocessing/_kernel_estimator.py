@@ -73,7 +73,7 @@ class KernelEstimator(DatasetStep):
     ----------
     kernels_ : LQODataset
         ``h1(t)``, ``h2(t1, t2)`` and their derivatives ``dh1`` and ``dh2``, on a uniform grid.
-        With ``quadratic=False``, only the first of each.
+        With ``quadratic=False``, only ``h1`` and ``dh1``.
     hold_ : str
     poles_ : ndarray of shape (order,)
         The poles of the basis, in rad/s.
@@ -218,8 +218,9 @@ class KernelEstimator(DatasetStep):
 def _sample(expansion: LQOSystem, t: np.ndarray, records: xr.Dataset, with_h2: bool) -> LQODataset:
     """Tabulate the kernels, with the channel dimensions and labels of the records."""
     arrays = {"h1": expansion.h1(t), "dh1": expansion.h1(t, derivative=True)}
-    # A table of zeros needs no more than its corners.
-    times = t if expansion.M.any() else t[[0, -1]]
+    # A large table of zeros is cut down to its corners.
+    is_small = len(t) ** 2 * expansion.D.size * expansion.n_inputs <= _MOST_ENTRIES
+    times = t if is_small or expansion.M.any() else t[[0, -1]]
     if with_h2:
         arrays.update(h2=expansion.h2(times, times), dh2=expansion.h2(times, times, True))
     described = describe_channels(records)

@@ -7,6 +7,7 @@ from lqoid.system._gramians import Gramians, balance
 from lqoid.system._model import CHANNEL_NAMES, LQOSystem, load_model
 from lqoid.system._model_file import FORMAT
 from lqoid.system._responses import StateResponse
+from lqoid.system._simulation import input_samples, time_grid
 from lqoid.system._sparse import SparseSystem, solve_with_slope
 
 __all__ = [
@@ -20,7 +21,9 @@ __all__ = [
     "atomic_write",
     "balance",
     "finite_array",
+    "input_samples",
     "load_model",
     "quadratic_forms",
     "solve_with_slope",
+    "time_grid",
 ]

@@ -7,6 +7,7 @@
 from lqoid.fit._records._alternatives import record_alternatives
 from lqoid.fit._records._basis import Basis
 from lqoid.fit._records._colour import Colour
+from lqoid.fit._records._delays import record_delays
 from lqoid.fit._records._disturbance import Loop
 from lqoid.fit._records._expansion import expand
 from lqoid.fit._records._model import Form, Model
@@ -26,5 +27,6 @@ __all__ = [
     "fill_values",
     "find_reference",
     "record_alternatives",
+    "record_delays",
     "record_result",
 ]

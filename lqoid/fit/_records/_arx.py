@@ -40,6 +40,11 @@ def longest_series(problem: Problem) -> list[tuple[np.ndarray, np.ndarray]]:
     return [problem.scaled(number) for number in problem.members[_main_part(problem)]]
 
 
+def main_step(problem: Problem) -> float:
+    """Give that sample time, in units of the problem's `dt`."""
+    return problem.parts[_main_part(problem)].track.step
+
+
 def _main_part(problem: Problem) -> int:
     return int(np.argmax([len(part.blocks) for part in problem.parts]))
 
@@ -165,7 +170,7 @@ def _ridge(
 
 def rich_basis(problem: Problem, direct: bool, slowest: float) -> Basis:
     """Give the basis of a long ARX model, with its unstable poles mirrored."""
-    step = problem.parts[_main_part(problem)].track.step
+    step = main_step(problem)
     transition, B = Arx(compressed(longest_series(problem)), direct).realisation()
     multipliers, vectors = np.linalg.eig(transition)
     multipliers, duals = multipliers.astype(complex), np.linalg.pinv(vectors)

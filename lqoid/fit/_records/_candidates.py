@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, ndimage, signal
 
-from lqoid.fit._records._basis import Section
+from lqoid.fit._records._basis import Basis, Section
 from lqoid.fit._records._problem import Problem
 from lqoid.fit._records._regression import Fit
 
@@ -94,6 +94,12 @@ def subspaces(fit: Fit, size: int) -> Iterator[np.ndarray]:
         choices += [real[k : k + 2] for k in range(len(real) - 1) if size == 2]
     for dropped in choices:
         yield np.linalg.svd(np.hstack(dropped))[0][:, size:]
+
+
+def lively_states(basis: Basis, rate: float) -> np.ndarray:
+    """Give orthonormal columns (n, r) for the states whose poles decay faster than `rate`."""
+    _, vectors, count = linalg.schur(basis.A.T, sort=lambda real, _: -real > rate)
+    return vectors[:, :count]
 
 
 def _least_missed(fit: Fit, modes: list[np.ndarray], size: int) -> list[list[np.ndarray]]:

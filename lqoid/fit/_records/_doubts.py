@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import signal
 
+from lqoid.fit._doubts import POOR
 from lqoid.fit._records._problem import Problem
 from lqoid.fit._records._regression import Fit
 from lqoid.fit._records._selection import SPARE_FREEDOM, is_exact
@@ -32,9 +33,8 @@ _POWER_SHARE = 0.99
 _TONE_BINS = 3
 # An input that fills one in this many bins is broad: a short record has few bins to fill.
 _BROAD = 3
-# A drift makes fewer cycles than this in a record, with this many times the mean power there, and
-# is worth a warning from this share of the output's deviation.
-_DRIFT_CYCLES, _DRIFT_PEAK, _LARGE_DRIFT = 2, 20, 0.1
+# A drift makes fewer cycles than this in a record, and is at least this share of the residual.
+_DRIFT_CYCLES, _DRIFT_SHARE = 2, 0.2
 # A fit that leaves this share of every output's variance suggests unrelated u and y.
 _UNEXPLAINED = 0.9
 # The records show too little of a decay whose time constant is this many times their length.
@@ -116,8 +116,9 @@ def of_drift(fit: Fit) -> list[Doubt]:
     """Say whether a drift leaves the level of the output open."""
     power = fit.colour.spectrum
     slow = max(1, round(2 * power.shape[1] * _DRIFT_CYCLES / fit.problem.duration))
-    size = np.sqrt(np.max(fit.variances * power[:, :slow].sum(axis=1) / power.sum(axis=1)))
-    if size <= _LARGE_DRIFT or power[:, 0].max() < _DRIFT_PEAK:
+    shares = power[:, :slow].sum(axis=1) / power.sum(axis=1)
+    size = np.sqrt(np.max(fit.variances * shares * (shares > _DRIFT_SHARE)))
+    if size <= POOR:
         return []
     message = (
         f"The output drifts by {size:.0%} of its deviation, which the input does not explain. The "

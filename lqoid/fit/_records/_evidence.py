@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from lqoid.fit._records._arx import Arx, compressed, longest_series
+from lqoid.fit._delays import advice_on_delay
+from lqoid.fit._records._arx import Arx, compressed, longest_series, main_step
 from lqoid.fit._records._colour import Colour
 from lqoid.fit._records._disturbance import Loop, foretold, is_distorted
+from lqoid.fit._records._onset import first_lags
 from lqoid.fit._records._problem import Problem
 from lqoid.fit._records._regression import Fit
 from lqoid.fit._records._selection import is_exact
@@ -23,6 +25,8 @@ _LEAD_SHARE, _LONGEST_LEAD, _CLEAR_CORRELATION = 0.5, 200, 4
 # A fit is useless if it leaves this share of the variance. The input drives the output if its past
 # cuts the variance of the output's surprises by this factor.
 _USELESS, _DRIVEN = 0.5, 1.05
+# A few states absorb a delay of up to this many samples.
+_SHORT_DELAY = 8
 # Lags with less than this share of the strongest one's power do not count in the lead.
 _FAINT = 0.05
 
@@ -42,8 +46,8 @@ def causes(whole: Problem, fit: Fit, loop: Loop, is_slow: bool) -> list[Doubt]:
     A fit `is_slow` if it has a mode that hardly decays.
     """
     series = compressed(longest_series(whole))
-    unit = whole.dt * min(part.track.step for part in whole.parts)
-    lead = 0 if is_exact(fit) else _lead(fit)
+    unit = whole.dt * main_step(whole)
+    lead = 0 if is_exact(fit) else lead_of(fit)
     # An unstable plant either runs away, or a loop holds it: then the later input seems to count.
     # But so it does if the output is early, and there the input's past foretells nothing.
     is_late = bool(lead) or (loop is not Loop.OPEN and fit.variances.mean() > _USELESS)
@@ -59,7 +63,10 @@ def causes(whole: Problem, fit: Fit, loop: Loop, is_slow: bool) -> list[Doubt]:
             )
             return [Doubt("unstable-plant", message)]
     if not lead and not (is_late and not is_driven):
-        return []
+        # A model that has not found a long delay cannot show it.
+        dt, lags = first_lags(whole)
+        is_delayed = lags.max() > _SHORT_DELAY and fit.variances.mean() > _HIDDEN**2
+        return [Doubt("dead-time", advice_on_delay(dt * (lags.max() - 1)))] if is_delayed else []
     extent = f", by up to {lead * unit:.3g} s" if lead else ""
     message = (
         f"The output leads the input{extent}, and no causal model can do that. Check that u and y "
@@ -68,7 +75,7 @@ def causes(whole: Problem, fit: Fit, loop: Loop, is_slow: bool) -> list[Doubt]:
     return [Doubt("output-leads", message)]
 
 
-def _lead(fit: Fit) -> int:
+def lead_of(fit: Fit) -> int:
     """Give the most samples by which the residual foreruns the input's surprises, or 0."""
     problem = fit.problem
     chunks = list(problem.chunks(2**16))

@@ -58,6 +58,26 @@ def expand(
 
     `h2` is expanded in at most `max_order` filters.
     """
+    search, fit, loop = rich_fit(records, hold, quadratic, max_order)
+    doubts = _doubts.of_input(records, search.whole, fit.regressors.n_squared)
+    doubts = doubts or _doubts.of_explanation(fit)
+    is_full = fit.order == fit.regressors.n_squared == max_order >= AMPLE_FILTERS
+    if is_full and fit.variances.max() > _DETAILED:
+        message = (
+            f"The records call for all {max_order} filters that h2 may have, so it may lack "
+            "detail. Raise max_order, or put a lqoid.Delay step first if there is a dead time."
+        )
+        doubts.append(Doubt("basis-full", message))
+    noise_level = float(np.sqrt(np.mean(fit.variances) / fit.free_share))
+    return Expansion(
+        system_of(fit.regressors, fit.weights), noise_level, fit.model.strengths, loop, doubts
+    )
+
+
+def rich_fit(
+    records: Sequence[Segment], hold: str | None, quadratic: bool | None, max_order: int
+) -> tuple[Search, Fit, Loop]:
+    """Give the fit whose kernels `expand` gives, with its search and the feedback that it shows."""
     holds = ("linear", "zero") if hold is None else (hold,)
 
     def linear_fit(problem: Problem) -> tuple[Search, Fit]:
@@ -77,9 +97,7 @@ def expand(
     loop = find_loop(fit)
     if loop is Loop.INSTANT:
         search = replace(search, holds=(hold or "zero",), feedthroughs=(False,))
-    if loop is not Loop.OPEN:
-        basis = fit.model.basis
-        if loop is Loop.INSTANT and not search.quadratic:
+        if not search.quadratic:
             basis = rich_basis(search.whole, False, search.slowest)
             fit = whitened(search.on_basis(basis, first_colour(search.whole, loop)), 0)
     if search.quadratic and search.is_small(fit):
@@ -88,20 +106,7 @@ def expand(
     elif search.is_small(fit):
         fit = search.simplified(fit, n_steps=0)
     list(stages)
-
-    doubts = _doubts.of_input(records, search.whole, fit.regressors.n_squared)
-    doubts = doubts or _doubts.of_explanation(fit)
-    is_full = fit.order == fit.regressors.n_squared == max_order >= AMPLE_FILTERS
-    if is_full and fit.variances.max() > _DETAILED:
-        message = (
-            f"The records call for all {max_order} filters that h2 may have, so it may lack "
-            "detail. Raise max_order, or put a lqoid.Delay step first if there is a dead time."
-        )
-        doubts.append(Doubt("basis-full", message))
-    noise_level = float(np.sqrt(np.mean(fit.variances) / fit.free_share))
-    return Expansion(
-        system_of(fit.regressors, fit.weights), noise_level, fit.model.strengths, loop, doubts
-    )
+    return search, fit, loop
 
 
 def _with_squares(search: Search, linear: Fit, is_poor: bool) -> Fit | None:

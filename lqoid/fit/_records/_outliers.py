@@ -83,6 +83,24 @@ def spikes(measured: Sequence[np.ndarray], fitted: Sequence[np.ndarray]) -> list
             # At rare amplitudes it may be the model that is wrong, as under saturation.
             mark &= (np.abs(y) < rare) | (size > np.abs(y))
             mark &= size > _ISOLATED * _running_median(size, _SURROUNDINGS)
+    return [mark | own for mark, own in zip(marks, _needles(residuals), strict=True)]
+
+
+def _needles(residuals: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Mark single samples that stand out from a smooth residual, which hides them otherwise."""
+
+    def around(values: np.ndarray) -> np.ndarray:
+        padded = np.pad(values, [(1, 1), (0, 0)], constant_values=np.nan)
+        return np.array([padded[:-2], padded[2:]])
+
+    bends = [e - around(e).mean(axis=0) for e in residuals]
+    bar = np.maximum(_BAD * _quantile([np.abs(b) for b in bends], _BAD_QUANTILE), _NEGLIGIBLE)
+    marks = [np.abs(bend) > bar for bend in bends]
+    for mark, bend in zip(marks, bends, strict=True):
+        if mark.any():
+            # A needle bends each neighbour back by half, as a jump or a kink does not.
+            mark &= np.all(np.abs(around(bend) + bend / 2) < np.abs(bend) / 4, axis=0)
+            mark &= np.abs(bend) > _ISOLATED * _running_median(np.abs(bend), _SURROUNDINGS)
     return marks
 
 
@@ -114,7 +132,7 @@ def without(records: Sequence[Segment], marks: Sequence[np.ndarray]) -> list[Seg
 def list_spikes(records: Sequence[Segment], marks: Sequence[np.ndarray]) -> np.ndarray:
     """Give the marked outputs as `BAD_SAMPLE` entries."""
     found = [
-        ("y", part.start + row * part.dt, np.nan, output, -1, -1, part.record)
+        ("y", part.start + row * part.dt, np.nan, output, -1, -1, part.record, np.nan)
         for part, mark in zip(records, marks, strict=True)
         for row, output in np.argwhere(mark)
     ]

@@ -6,15 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lqoid.fit._delays import advice_on_delay, is_costly
 from lqoid.fit._doubts import POOR
 from lqoid.fit._records import _doubts, _evidence
 from lqoid.fit._records._disturbance import Loop
+from lqoid.fit._records._onset import idle_times
 from lqoid.fit._records._outliers import list_spikes
 from lqoid.fit._records._reference import RecordReference, enlarged, reduced
 from lqoid.fit._records._selection import is_exact
 from lqoid.fit._records._uncertainty import uncertainty
 from lqoid.fit._records._units import system_of
-from lqoid.fit._result import Result
+from lqoid.fit._result import Doubt, Result
 from lqoid.samples import Segment
 
 
@@ -47,6 +49,9 @@ def record_result(
     findings = [*_doubts.of_size(fit), *(causes or slow + drift)]
     # The error of the parameters is a small part of the noise, unless they are many.
     is_sure = level < POOR or reference.suffices(r)
+    delay = float(idle_times(fit).max())
+    if not causes and is_costly(delay * np.abs(system.poles.imag).max(), fit.order):
+        findings.append(Doubt("dead-time", advice_on_delay(delay)))
     return Result(
         system,
         values if order <= best.order else system.hankel_singular_values(),

@@ -11,7 +11,7 @@ import numpy as np
 from lqoid._progress import progress
 from lqoid.fit._order import grow, price_of_order, prune
 from lqoid.fit._records._basis import Basis, Section
-from lqoid.fit._records._candidates import broad_sections, narrow_sections, subspaces
+from lqoid.fit._records._candidates import broad_sections, lively_states, narrow_sections, subspaces
 from lqoid.fit._records._colour import Colour
 from lqoid.fit._records._descent import improved, settled
 from lqoid.fit._records._disturbance import whitened
@@ -26,6 +26,7 @@ from lqoid.fit._records._selection import (
     criterion,
     is_exact,
     is_slower,
+    slow_rate,
 )
 
 # Records are searched on this many samples of each output, and only the last steps use them all.
@@ -189,7 +190,7 @@ class Search:
         noise and spoils the kernels.
         """
         models = self._extended(fit, broad_sections(self.whole, size), _PADDING_CAP)
-        models = [replace(model, form=fit.model.form) for model in models]
+        models = [replace(m, form=fit.model.form, basis=m.basis.bounded()) for m in models]
         padded = Fit(self.problem, self._likeliest(models, 1, self._screen)[0])
         return improved(padded, _TRIAL_STEPS * self.is_small(padded), _REFORM_TOLERANCE)
 
@@ -286,7 +287,11 @@ class Search:
         """List the best fits with fewer states."""
         bulk = 2 * int(np.ceil(_PRUNED_SHARE * fit.order / 2))
         sizes = [bulk] * (bulk > 2) + [2, 1] * (self.is_small(fit) or bulk <= 4)
-        return (self.pruned(fit, size) for size in sizes if size < fit.order)
+        # Slow states that share a drift each seem needed while the others stay.
+        kept = lively_states(fit.model.basis, slow_rate(fit))
+        if 0 < kept.shape[1] < fit.order - 1:
+            yield whitened(settled(Fit(self.problem, self.kept(fit, kept))), _TRIAL_STEPS)
+        yield from (self.pruned(fit, size) for size in sizes if size < fit.order)
 
     def saving(self, larger: Fit, smaller: Fit) -> float:
         """Give the mean logarithm of the ratio of the squared errors."""

@@ -57,10 +57,17 @@ def criterion(
     return float(misfit / redundancy + fit.freedom * price * crowding)
 
 
+def slow_rate(fit: Fit) -> float:
+    """Give the rate of decay below which a state could mimic a drift."""
+    return _FEWEST_DECAYS / fit.problem.duration
+
+
 def is_slower(fit: Fit, other: Fit) -> bool:
-    """Tell whether a fit has a state that could mimic a drift, and the other has not."""
-    rate = fit.model.basis.least_rate
-    return rate < min(_FEWEST_DECAYS / fit.problem.duration, other.model.basis.least_rate / 2)
+    """Tell whether a fit has more states that could mimic a drift than another."""
+    bar = slow_rate(fit)
+    # The margin keeps a pole that both have from counting in only one.
+    ours, theirs = -fit.model.basis.poles.real, -other.model.basis.poles.real
+    return bool(np.sum(ours < bar) > np.sum(theirs < 2 * bar))
 
 
 def advantage(challenger: Fit, holder: Fit, price: float | None = None) -> float:
