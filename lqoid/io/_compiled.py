@@ -49,12 +49,13 @@ def read_numbers(
     width = len(first)
     if width < max(layout.least, 1) or not is_blank(first[layout.n_columns :]):
         return None
-    separator = delimiter.encode()
-    if mark == ",":
-        raw, separator = raw.translate(_SWAP_MARKS), separator.translate(_SWAP_MARKS)
+    separator, point = delimiter.encode(), mark
+    # Told of decimal commas, the parser may still take a point for one.
+    if mark == "," and (b"." in raw or delimiter == ","):
+        raw, separator, point = raw.translate(_SWAP_MARKS), separator.translate(_SWAP_MARKS), "."
     # Of a column of words or dates, one byte is kept, which costs next to nothing.
     texts = {n: "S1" for n, cell in enumerate(first) if plain_numbers([cell], mark) is None}
-    frame = _parse_full_rows(raw, separator, (len(lines), width), texts)
+    frame = _parse_full_rows(raw, separator, point, (len(lines), width), texts)
     if frame is None or frame.shape != (len(lines), width):
         return None
     columns = [
@@ -115,10 +116,12 @@ def _may_hold_comment(raw: bytes) -> bool:
 
 
 def _parse_full_rows(
-    raw: bytes, separator: bytes, shape: tuple[int, int], texts: dict[int, str]
+    raw: bytes, separator: bytes, mark: str, shape: tuple[int, int], texts: dict[int, str]
 ) -> Any:
     """Parse rows if none is short. The parser refuses a long row, but fills a short one."""
-    parse = functools.partial(_parse_exactly, separator=separator, na_values=GAPS, dtype=texts)
+    parse = functools.partial(
+        _parse_exactly, separator=separator, decimal=mark, na_values=GAPS, dtype=texts
+    )
     if separator != b" " and b'"' not in raw:
         count = np.count_nonzero(np.frombuffer(raw, np.uint8) == ord(separator))
         return parse(raw) if count == shape[0] * (shape[1] - 1) else None
@@ -139,7 +142,8 @@ def _parse_exactly(raw: bytes, **options: Any) -> Any:
     # The quick way makes an integer of the digits and scales it once by a power of ten. That is
     # exact if floats hold both.
     characters = np.frombuffer(b"\n" + raw, np.uint8)
-    others = np.flatnonzero((characters < ord(".")) | (characters > ord("9")))
+    is_digit = (characters >= ord("0")) & (characters <= ord("9"))
+    others = np.flatnonzero(~is_digit & (characters != ord(options["decimal"])))
     if (digits := np.diff(others).max() - 1) <= _EXACT_DIGITS:
         frame = _parse(raw, **options)
         if frame is None or not (b"e" in raw or b"E" in raw):

@@ -21,7 +21,7 @@ BLOCK_BYTES = 2**21
 # The lines at the end of a file that stand for its data.
 _TAIL_LINES = 2000
 # What spreadsheets leave in the unused rows below a table.
-_FILLING = " \t\n,;|"
+_FILLING = " \t\r\n,;|"
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -84,7 +84,7 @@ class Text:
         self.n_lines = 0
         recent: deque[Block] = deque(maxlen=2)
         filled: list[Block] = []
-        for block in self._blocks():
+        for block in self._blocks(keeps_returns=True):
             if "\0" in block.text:
                 raise ValueError(
                     "it holds NUL bytes: it is damaged, or in a binary format that is not read. "
@@ -94,7 +94,7 @@ class Text:
             recent.append(block)
             if len(recent) == 1 or block.text.lstrip(_FILLING):
                 filled = list(recent)
-        self.tail = _tail(filled)
+        self.tail = _tail([_block(block.text, block.lines.start) for block in filled])
 
     def _bytes(self) -> Iterator[bytes]:
         expand = COMPRESSED.get(self._path.suffix.lower())
@@ -126,7 +126,7 @@ class Text:
             place = total - len(error.object) + error.start
             raise UnicodeError(f"byte {place} is not valid {self._encoding}") from None
 
-    def _blocks(self) -> Iterator[Block]:
+    def _blocks(self, keeps_returns: bool = False) -> Iterator[Block]:
         line, rest = 1, ""
         for piece in self._decoded():
             text = rest + piece.replace("\ufeff", "")
@@ -136,14 +136,15 @@ class Text:
             rest = text[cut:]
             _limits.check_line(len(rest))
             if cut:
-                block = _block(text[:cut], line)
+                block = _block(text[:cut], line, keeps_returns)
                 line = block.lines.stop
                 yield block
         if rest := rest.rstrip("\x1a"):
             yield _block(rest + "\n", line)
 
 
-def _block(text: str, first_line: int) -> Block:
+def _block(text: str, first_line: int, keeps_returns: bool = False) -> Block:
+    """Number the lines and end them alike; to count them, "\\r\\n" may stay, which is quicker."""
     # On bytes, counting and deleting are several times as fast as on a str.
     raw = text.encode()
     characters = np.frombuffer(raw, np.uint8)
@@ -154,7 +155,7 @@ def _block(text: str, first_line: int) -> Block:
         pairs = np.count_nonzero(is_return[:-1] & is_feed[1:])
         if alone := np.count_nonzero(is_return) - pairs:
             text, count = text.replace("\r\n", "\n").replace("\r", "\n"), count + alone
-        else:
+        elif not keeps_returns:
             text = raw.replace(b"\r", b"").decode()
     return Block(text, range(first_line, first_line + int(count)))
 

@@ -72,8 +72,9 @@ def test_a_table_comes_back_from_any_dialect(
 @pytest.mark.parametrize("size", [1e-320, 1e-19, 1e-9, 1, 1e21, 1e30])
 def test_each_number_is_the_nearest_float(path, form, size):
     cells = [format(x, form) for x in size * np.random.default_rng(0).uniform(1, 9, 300)]
-    path.write_text("u,y\n" + "".join(f"{cell},1\n" for cell in cells))
-    np.testing.assert_array_equal(read_data(path, dt=1).u, list(map(float, cells)))
+    for mark in ".,":
+        path.write_text("u;y\n" + "".join(f"{cell};1\n" for cell in cells).replace(".", mark))
+        np.testing.assert_array_equal(read_data(path, dt=1).u, list(map(float, cells)))
 
 
 ODD_CELLS = [
