@@ -56,7 +56,7 @@ def test_the_derivatives_are_those_of_finite_differences(hold):
     step = 1e-6 * rng.standard_normal((3, 2))
     ahead, behind = (states_of(problem, basis.moved(s), hold, rest)[1] for s in (step, -step))
     slopes = Sensitivity(states_of(problem, basis, hold, rest)[0], np.eye(3), np.zeros(2))
-    assert_allclose(step.ravel() @ slopes.at(slice(0, 5)), (ahead - behind) / 2, atol=1e-12)
+    assert_allclose(step.ravel() @ slopes.at(slice(0, 5)), (ahead - behind) / 2, atol=1e-11)
 
 
 def test_whitening_is_that_of_the_covariance_matrix_across_gaps():

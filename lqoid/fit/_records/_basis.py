@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg
 
 # Faster decay is over within a sample, and faster rotation is an alias.
-_FASTEST_RATE = 15.0
+FASTEST_RATE = 30.0
 FASTEST_TURN = 0.995 * np.pi
 # A pole this near its bound, relatively, is on it.
 _BOUND_RTOL = 2e-3
@@ -122,7 +122,7 @@ class Basis:
         """
         reach = linalg.solve_continuous_lyapunov(self.A.T, -np.eye(self.order))
         sizes, axes = np.linalg.eigh((reach + reach.T) / 2)
-        return axes / (2 * np.sqrt(np.maximum(sizes, 1 / (4 * _FASTEST_RATE * self.order))))
+        return axes / (2 * np.sqrt(np.maximum(sizes, 1 / (4 * FASTEST_RATE * self.order))))
 
     def outward(self) -> np.ndarray:
         """For each bound that a pole is on, give the ``dB`` (bounds, n, m) that crosses it."""
@@ -139,12 +139,12 @@ class Basis:
         """For real and imaginary parts (2, n): 1 if it may not grow, -1 if it may not shrink."""
         rates, upper = -poles.real, poles.imag >= 0
         slow = rates < self.slowest * (1 + _BOUND_RTOL)
-        fast = rates > _FASTEST_RATE * (1 - _BOUND_RTOL)
+        fast = rates > FASTEST_RATE * (1 - _BOUND_RTOL)
         aliased = poles.imag > FASTEST_TURN * (1 - _BOUND_RTOL)
         return np.array([slow * 1.0 - fast, aliased]) * upper
 
 
 def clip_poles(poles: np.ndarray, slowest: float) -> np.ndarray:
     """Give the nearest poles that a basis may have."""
-    rates = np.clip(-poles.real, slowest, _FASTEST_RATE)
+    rates = np.clip(-poles.real, slowest, FASTEST_RATE)
     return -rates + 1j * np.clip(poles.imag, -FASTEST_TURN, FASTEST_TURN)

@@ -62,12 +62,13 @@ def find_loop(fit: Fit) -> Loop:
     if is_closed and _loop_gain(fit, surprises - left) > _HIGHEST_LOOP_GAIN:
         return Loop.OPEN
     direct = _direct_gain(fit)
-    if is_closed and gain > _STRONG:
-        moves = np.vstack([np.nan_to_num(u) for u, _ in series]) @ direct.T
-        surprise = np.mean(moves**2, axis=0) * surprises.mean()
-        if np.mean(surprise / fit.variances) < _CLEAR_TERM - 1:
-            return Loop.INSTANT
-    if _output_moves_first(series, direct / np.sqrt(fit.variances)[:, None]):
+    moves = np.vstack([np.nan_to_num(u) for u, _ in series]) @ direct.T
+    surprise = np.mean(moves**2, axis=0) * surprises.mean()
+    is_clear = np.mean(surprise / fit.variances) >= _CLEAR_TERM - 1
+    if is_closed and gain > _STRONG and not is_clear:
+        return Loop.INSTANT
+    may_be_feigned = not is_clear or (is_closed and gain > _STRONG)
+    if may_be_feigned and _output_moves_first(series, direct / np.sqrt(fit.variances)[:, None]):
         return Loop.INSTANT
     return Loop.CLOSED if is_closed else Loop.OPEN
 

@@ -63,16 +63,21 @@ def causes(whole: Problem, fit: Fit, loop: Loop, is_slow: bool) -> list[Doubt]:
             )
             return [Doubt("unstable-plant", message)]
     if not lead and not (is_late and not is_driven):
-        # A model that has not found a long delay cannot show it.
-        dt, lags = first_lags(whole)
-        is_delayed = lags.max() > _SHORT_DELAY and fit.variances.mean() > _HIDDEN**2
-        return [Doubt("dead-time", advice_on_delay(dt * (lags.max() - 1)))] if is_delayed else []
+        return _of_long_delay(whole) if fit.variances.mean() > _HIDDEN**2 else []
     extent = f", by up to {lead * unit:.3g} s" if lead else ""
     message = (
         f"The output leads the input{extent}, and no causal model can do that. Check that u and y "
         "are not swapped and that their clocks agree. Feedback with a fixed set point looks alike."
     )
     return [Doubt("output-leads", message)]
+
+
+def _of_long_delay(whole: Problem) -> list[Doubt]:
+    """Look in the records, since a model that has not found a long delay cannot show it."""
+    dt, lags = first_lags(whole)
+    if lags.max() <= _SHORT_DELAY:
+        return []
+    return [Doubt("dead-time", advice_on_delay(dt * (lags.max() - 1)))]
 
 
 def lead_of(fit: Fit) -> int:

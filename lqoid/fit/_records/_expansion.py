@@ -32,6 +32,8 @@ _DETAILED = 1e-6
 _PROBED_STATES = 10
 # Growth ends after this many useless sections in a row, since one may help only with the next.
 _PATIENCE = 1
+# The first descent only has to show which states are missing.
+_ROUGH_TOLERANCE = 2e-3
 # With a poor input, M must cut the residual's variance by this factor, from at least this.
 _DESPITE_INPUT, _POOR_VARIANCE = 4, 0.01
 
@@ -101,7 +103,9 @@ def rich_fit(
             basis = rich_basis(search.whole, False, search.slowest)
             fit = whitened(search.on_basis(basis, first_colour(search.whole, loop)), 0)
     if search.quadratic and search.is_small(fit):
-        fit = search.finished(fit)
+        # The refinement moves the poles again, so long records only set the coefficients here.
+        is_rough = search.problem is not search.whole and fit.variances.min() > _DETAILED
+        fit = search.on_all(fit) if is_rough else search.finished(fit)
         fit = prune(search, fit) if is_exact(fit) else fit
     elif search.is_small(fit):
         fit = search.simplified(fit, n_steps=0)
@@ -142,9 +146,9 @@ def _searched(search: Search, probe: Fit, most: int, is_shown: bool) -> Fit | No
         if not any(search.shows_m(t, search.reformed(t, 0, quadratic=0), 0) for t in trials):
             return None
         fit = search.best_of([trial.model for trial in trials])
-    fit = search.polished(fit)
+    fit = search.polished(fit, tolerance=_ROUGH_TOLERANCE)
     if fit.variances.min() > _POOR_VARIANCE and len(fit.variances) == 1:
         fit = min(fit, search.grown(None, min(2, most)), key=criterion)
     fit = grow(search, search.adopted(fit), most, patience=_PATIENCE)[0]
     is_shown = search.insists or search.shows_m(fit, search.reformed(fit, quadratic=0))
-    return search.adopted(fit) if is_shown else None
+    return fit if is_shown else None

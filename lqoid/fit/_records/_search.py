@@ -10,7 +10,7 @@ import numpy as np
 
 from lqoid._progress import progress
 from lqoid.fit._order import grow, price_of_order, prune
-from lqoid.fit._records._basis import Basis, Section
+from lqoid.fit._records._basis import FASTEST_RATE, Basis, Section
 from lqoid.fit._records._candidates import broad_sections, lively_states, narrow_sections, subspaces
 from lqoid.fit._records._colour import Colour
 from lqoid.fit._records._descent import improved, settled
@@ -189,7 +189,11 @@ class Search:
         It may not outlast the others: left free, it would become a sharp resonance that fits the
         noise and spoils the kernels.
         """
-        models = self._extended(fit, broad_sections(self.whole, size), _PADDING_CAP)
+        sections = broad_sections(self.whole, size)
+        if size == 1 and fit.model.basis.poles.real.min() > -FASTEST_RATE / 2:
+            # The most harmless state follows the input, and stands in for products with it.
+            sections = (Section.real(FASTEST_RATE, own) for own in np.eye(self.whole.n_inputs))
+        models = self._extended(fit, sections, _PADDING_CAP)
         models = [replace(m, form=fit.model.form, basis=m.basis.bounded()) for m in models]
         padded = Fit(self.problem, self._likeliest(models, 1, self._screen)[0])
         return improved(padded, _TRIAL_STEPS * self.is_small(padded), _REFORM_TOLERANCE)

@@ -15,6 +15,8 @@ from lqoid.fit._records._states import BLOCK, Stepper, scan
 _MOST_KEPT = 2**22
 # Gauss nodes within a step, besides one for each two time constants: exact to about 1e-9.
 _LEAST_NODES = 4
+# Products of smaller numbers would be subnormal in single precision, and very slow.
+_LEAST_SINGLE = 1e-18
 
 
 class Trajectory:
@@ -70,12 +72,10 @@ class Sensitivity:
         (n, m), count = basis.B.shape, len(directions)
         kicks, signals = _within_steps(trajectory, directions)
         # Its last axis runs over a block's drive, and then the next block's first input.
-        forced, self._forced = (
-            np.zeros((n, count, m, signals.shape[-1])),
-            np.zeros((count, n, m, drive.shape[1], BLOCK)),
-        )
+        forced = np.zeros((n, count, m, signals.shape[-1]))
+        within = np.zeros((count, n, m, drive.shape[1], BLOCK))
         for step in range(BLOCK):
-            self._forced[..., step] = forced[..., :-m].transpose(1, 0, 2, 3)
+            within[..., step] = forced[..., :-m].transpose(1, 0, 2, 3)
             forced = (stepper.powers[1].T @ forced.reshape(n, -1)).reshape(forced.shape)
             forced += (kicks @ signals[step].reshape(len(signals[step]), -1)).reshape(forced.shape)
         to_end = forced.transpose(3, 1, 2, 0).reshape(signals.shape[-1], -1)
@@ -86,16 +86,21 @@ class Sensitivity:
         starts[trajectory.is_first] = (rest[:, None] * rest_drive[:, None]).ravel()
         starts = starts.reshape(len(drive), count * m, n)
         scan(starts, trajectory.linked[:, None, None], stepper.powers[-1])
-        self._trajectory, self._starts = trajectory, starts
-        self._free = stepper.powers[:-1].transpose(2, 1, 0).copy()
+        self._trajectory, self._starts, self._forced = trajectory, starts, _single(within)
+        self._free = _single(stepper.powers[:-1].transpose(2, 1, 0))
 
     def at(self, blocks: slice) -> np.ndarray:
         """Give the derivatives (directions, n * m, rows) in some of the blocks in use."""
         used, (count, n, m) = self._trajectory.used[blocks], self._forced.shape[:3]
-        values = self._trajectory.drive[used] @ self._forced
-        starts = self._starts[used].transpose(1, 0, 2).reshape(count, 1, -1, n)
+        values = _single(self._trajectory.drive[used]) @ self._forced
+        starts = _single(self._starts[used].transpose(1, 0, 2)).reshape(count, 1, -1, n)
         values += (starts @ self._free).reshape(values.shape)
         return values.reshape(count, n * m, -1)
+
+
+def _single(values: np.ndarray) -> np.ndarray:
+    """Derivatives only steer steps, so single precision will do; it takes half the time."""
+    return np.where(np.abs(values) < _LEAST_SINGLE, 0, values).astype(np.float32, order="C")
 
 
 @cache
