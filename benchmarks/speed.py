@@ -1,5 +1,7 @@
 """Time and memory of fits, beside the paper's algorithm and pyMOR. The dense run needs 18 GB.
 
+Both sides of a comparison get the same number of runs.
+
 Usage: python benchmarks/speed.py [CASE ...]
 """
 
@@ -50,7 +52,7 @@ def time_domain():
         peak, data = peak_bytes(sample)
         print(f"N = {n}: sample_time {seconds:.1f} s, {peak / data.nbytes:.2f}x its result")
         fit = partial(QuadBTEstimator(r=R, refine=None).fit, data)
-        ours, model = timed(fit, 3)
+        ours, model = timed(fit)
         theirs, dense = timed(partial(algorithm_1, data))
         errors = h2_error(system, model), h2_error(system, dense)
         print(f"  fit {ours:.2f} s, dense {theirs:.1f} s: {theirs / ours:.0f}x faster")

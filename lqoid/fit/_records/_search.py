@@ -190,8 +190,9 @@ class Search:
         noise and spoils the kernels.
         """
         sections = broad_sections(self.whole, size)
-        if size == 1 and fit.model.basis.poles.real.min() > -FASTEST_RATE / 2:
-            # The most harmless state follows the input, and stands in for products with it.
+        may_follow = any(self.feedthroughs) and fit.model.form.quadratic
+        if size == 1 and may_follow and fit.model.basis.poles.real.min() > -FASTEST_RATE / 2:
+            # A state that follows the input adds no dynamics, and stands in for products with it.
             sections = (Section.real(FASTEST_RATE, own) for own in np.eye(self.whole.n_inputs))
         models = self._extended(fit, sections, _PADDING_CAP)
         models = [replace(m, form=fit.model.form, basis=m.basis.bounded()) for m in models]
