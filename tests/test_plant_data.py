@@ -105,6 +105,7 @@ def test_feedback_does_not_bias_the_model():
     model, _ = fit(u, y)
     assert model.r_ == 1
     assert error(model, LAG) < 0.08
+    assert not model.rom_.offset.any()
 
 
 def test_a_wandering_output_buys_no_state_and_no_square():

@@ -146,7 +146,7 @@ def test_a_drift_is_reported_and_does_not_run_away_with_the_offset():
         found = fitted([(u, y + drift, DT)], hold="linear")
     assert "drift" in [warning.message.code for warning in caught]
     assert found.r_ == 2
-    assert 0 < found.rom_.offset[0] < drift.max()
+    assert 0 <= found.rom_.offset[0] < drift.max()
 
 
 def test_spare_states_do_no_harm():

@@ -17,8 +17,9 @@ from lqoid.fit._records._states import bridged
 # The regression's cost grows with the square of its columns, so they, the lags, the rows and the
 # combinations of outputs are all bounded. A column needs this many rows.
 _MOST_COLUMNS, _MOST_LAGS, _MOST_ROWS, _MOST_OUTPUTS, _ROWS_PER_COLUMN = 512, 100, 50_000, 10, 5
-# A row may have this share of its past outputs interpolated.
-_MOST_BRIDGED = 0.4
+# A row may have this share of its past outputs interpolated, or as much as is usual in the record;
+# and this share of its present ones.
+_MOST_BRIDGED, _MOST_MISSING = 0.4, 0.5
 # Gram matrices lose what lies below this share of the variance.
 _ROUND_OFF = 1e-13
 _RIDGES = np.logspace(-13, 2, 31)
@@ -136,13 +137,9 @@ def lagged_products(
             continue
         missing = np.isnan(y).mean(axis=1)
         shares = np.convolve(missing, np.ones(most + 1) / (most + 1), "valid")
-        is_usable = (missing[most:] < 1 / 2) & (
-            shares
-            <= max(
-                _MOST_BRIDGED,
-                np.median(shares[missing[most:] < 1]) if np.any(missing[most:] < 1) else 0,
-            )
-        )
+        is_known = missing[most:] < _MOST_MISSING
+        usual = np.median(shares[is_known]) if is_known.any() else 0.0
+        is_usable = is_known & (shares <= max(_MOST_BRIDGED, usual))
         rows = np.flatnonzero(is_usable)[:: -(-n_known // _MOST_ROWS)]
         signals = bridged(np.hstack([u, np.where(np.isnan(y).all(axis=0), 0.0, y)]))
         windows = sliding_window_view(signals, most + 1, axis=0)[:, :, ::-1].transpose(0, 2, 1)
@@ -196,5 +193,5 @@ def compressed(series: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[np.nda
     kept = axes[:, powers > _ROUND_OFF * powers[-1]][:, -_MOST_OUTPUTS:]
     mixed = [y @ kept / np.sqrt(len(powers) / kept.shape[1]) for y in whole]
     for (_, y), own in zip(series, mixed, strict=True):
-        own[np.isnan(y).mean(axis=1) > 1 / 2] = np.nan
+        own[np.isnan(y).mean(axis=1) > _MOST_MISSING] = np.nan
     return [(u, own) for (u, _), own in zip(series, mixed, strict=True)]

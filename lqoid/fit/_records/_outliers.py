@@ -11,23 +11,8 @@ from lqoid.fit._result import BAD_SAMPLE
 from lqoid.samples import Segment
 
 # What loggers write for a missing sample, of either sign; and anything from the last size up.
-_FILLS, _HUGE = (
-    (
-        99.0,
-        99.9,
-        999.0,
-        999.9,
-        999.99,
-        9999.0,
-        9999.9,
-        32767.0,
-        32768.0,
-        65535.0,
-        99999.0,
-        999999.0,
-    ),
-    1e30,
-)
+_FILLS = (99, 99.9, 999, 999.9, 999.99, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999)
+_HUGE = 1e30
 # A fill value lies this many times the range of the other samples away from them.
 _FAR = 5
 # A sample is held against the median of this many around it, and its size against that of more.

@@ -15,7 +15,7 @@ from lqoid.fit._records._outliers import list_spikes
 from lqoid.fit._records._reference import RecordReference, enlarged, reduced
 from lqoid.fit._records._selection import is_exact
 from lqoid.fit._records._uncertainty import uncertainty
-from lqoid.fit._records._units import system_of
+from lqoid.fit._records._units import system_of, without_idle_offset
 from lqoid.fit._result import Doubt, Result
 from lqoid.samples import Segment
 
@@ -34,10 +34,12 @@ def record_result(
     elif order > best.order:
         fit = enlarged(search, best, reference.rich, order)
 
-    errors = (whole.y - fit.regressors.outputs(fit.weights)) * whole.measured
+    weights, is_idle = without_idle_offset(fit)
+    errors = (whole.y - fit.regressors.outputs(weights)) * whole.measured
     residual = float(np.sqrt(np.mean(np.sum(errors**2, axis=1) / whole.counts)))
     level = float(np.sqrt(best.variances.mean()))
-    system = system_of(fit.regressors, fit.weights)
+    system = system_of(fit.regressors, weights)
+    system = system.replace(offset=np.where(is_idle, 0.0, system.offset))
 
     judged = best if search.problem is whole else best.changed(search.problem)
     unexplained = 0.0 if is_exact(best) else _evidence.unexplained(judged)
