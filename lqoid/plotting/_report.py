@@ -58,7 +58,7 @@ def fit_report(estimator: Any, data: Any, *, units: str | None = None, band: boo
         kernels += [curve] if curve.is_square else []
     if pair and pair.samples.kernel(1):
         kernels.append(compare_h1(pair))
-    if pair and pair.samples.kernel(2):
+    if pair and (h2 := pair.samples.kernel(2)) and (system.M.any() or not h2.is_zero):
         kernels.append(compare_h2(pair))
     lines = _describe(last, data)
     if n_predictions and kernels:

@@ -24,6 +24,7 @@ from lqoid.data import (
     kernel_names,
     match_channels,
     read_samples,
+    seconds,
     segments,
     wrap,
 )
@@ -77,7 +78,10 @@ class Delay(DatasetStep):
                 samples = read_samples(data)
                 count, labels = samples.n_inputs, samples.labels.get("input_labels")
                 found = kernel_delays(samples) if is_auto else None
-        self.delay_ = self._given(count) if found is None else found
+        delays = self._given(count) if found is None else found
+        if has_records(data) and delays.max() >= (span := np.ptp(seconds(data["time"]))):
+            raise ValueError(f"A delay of {delays.max():g} s outlasts the records, of {span:g} s.")
+        self.delay_ = delays
         self._labels = None if labels is None else [str(label) for label in labels]
         return self
 

@@ -148,3 +148,23 @@ def test_time_kernels_are_moved_input_by_input():
 def test_a_bad_delay_is_refused(records, delay):
     with pytest.raises(ValueError, match="one for each of the 2 input"):
         Delay(delay).fit(records)
+
+
+def test_a_delay_beyond_the_records_is_refused(records):
+    with pytest.raises(ValueError, match="outlasts the records"):
+        Delay(500).fit(records)
+
+
+@pytest.mark.parametrize("missing", ["u", "y"])
+def test_a_delay_among_missing_samples(missing):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.standard_normal(400), 2)
+    y = signal.lfilter(np.r_[np.zeros(13), 0.3], [1, -0.7], u) + 0.01 * rng.standard_normal(800)
+    if missing == "u":
+        u[[50, 300, 301]] = np.nan
+    else:
+        y[np.arange(800) % 5 > 0] = np.nan
+    data = lqoid.from_records(u, y, dt=1, hold="zero")
+    found = make_pipeline(Delay(), KernelEstimator(), QuadBTEstimator()).fit(data)
+    assert found[0].delay_ == pytest.approx(12, abs=1)
+    assert found[-1].rom_.poles == pytest.approx(np.log(0.7), rel=0.05)

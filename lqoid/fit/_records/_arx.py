@@ -17,9 +17,8 @@ from lqoid.fit._records._states import bridged
 # The regression's cost grows with the square of its columns, so they, the lags, the rows and the
 # combinations of outputs are all bounded. A column needs this many rows.
 _MOST_COLUMNS, _MOST_LAGS, _MOST_ROWS, _MOST_OUTPUTS, _ROWS_PER_COLUMN = 512, 100, 50_000, 10, 5
-# A row may have this share of its past outputs interpolated, or as much as is usual in the record;
-# and this share of its present ones.
-_MOST_BRIDGED, _MOST_MISSING = 0.4, 0.5
+# A row may have this share of its past outputs interpolated, and this share of its present ones.
+MOST_BRIDGED, _MOST_MISSING = 0.4, 0.5
 # Gram matrices lose what lies below this share of the variance.
 _ROUND_OFF = 1e-13
 _RIDGES = np.logspace(-13, 2, 31)
@@ -132,6 +131,7 @@ def lagged_products(
     most = min(most_lags, _MOST_COLUMNS // width, n_known // (_ROWS_PER_COLUMN * width + 1))
     most = int(max(min(most, lengths @ lengths // (3 * lengths.sum())), 1))
     gram, count = np.zeros((1 + width * (most + 1),) * 2), 0
+    is_past_output = np.outer(np.arange(most + 1), np.arange(width) >= series[0][0].shape[1])
     for u, y in series:
         if len(u) <= most:
             continue
@@ -139,13 +139,16 @@ def lagged_products(
         shares = np.convolve(missing, np.ones(most + 1) / (most + 1), "valid")
         is_known = missing[most:] < _MOST_MISSING
         usual = np.median(shares[is_known]) if is_known.any() else 0.0
-        is_usable = is_known & (shares <= max(_MOST_BRIDGED, usual))
+        is_usable = is_known & ((shares <= MOST_BRIDGED) | (usual > MOST_BRIDGED))
         rows = np.flatnonzero(is_usable)[:: -(-n_known // _MOST_ROWS)]
         signals = bridged(np.hstack([u, np.where(np.isnan(y).all(axis=0), 0.0, y)]))
         windows = sliding_window_view(signals, most + 1, axis=0)[:, :, ::-1].transpose(0, 2, 1)
         for some in np.array_split(rows, 1 + len(rows) * len(gram) // 2**20):
             table = np.ones((len(some), len(gram)))
             table[:, 1:] = windows[some].reshape(len(some), len(gram) - 1)
+            if usual > MOST_BRIDGED:
+                # Interpolated outputs would give the present one away, so only inputs have a past.
+                table[:, 1 + np.flatnonzero(is_past_output)] = 0.0
             gram += table.T @ table
         count += len(rows)
     return gram + 1e-300 * np.eye(len(gram)), max(count, 1), most

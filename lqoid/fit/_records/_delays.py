@@ -60,7 +60,8 @@ class _Trials:
         model, costs = self.fit.model, []
         for hold in self.search.holds:
             form = replace(model.form, hold=hold, feedthrough=feedthrough)
-            own = Fit(problem, self.fit.successor(model.basis, form, model.shifts))
+            start = self.fit.successor(model.basis, form, model.shifts)
+            own = Fit(problem, replace(start, fills=np.zeros(len(problem.gap_variances))))
             costs.append(problem.counts @ np.log(improved(own, _TRIAL_STEPS).levels + EXACT))
         return float(min(costs))
 

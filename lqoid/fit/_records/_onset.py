@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, signal
 
-from lqoid.fit._records._arx import compressed, longest_series, main_step
+from lqoid.fit._records._arx import MOST_BRIDGED, compressed, longest_series, main_step
 from lqoid.fit._records._problem import Problem
 from lqoid.fit._records._regression import Fit, factor
 from lqoid.fit._records._states import BLOCK, bridged
@@ -32,13 +32,17 @@ class _Scan:
         self.u = np.vstack([np.pad(bridged(u), pad, "edge") for u, _ in series])
         y = np.vstack([np.pad(y, pad, constant_values=np.nan) for _, y in series])
         is_known = ~np.isnan(y).any(axis=1)
-        known_before = np.convolve(is_known, np.ones(_WINDOW + 1))[: len(y)]
-        rows = np.flatnonzero(is_known & (known_before > np.median(known_before[is_known]) / 2))
+        shares = np.convolve(~is_known, np.ones(_WINDOW + 1) / (_WINDOW + 1))[: len(y)]
+        # Where outputs are scarce, their interpolated past would give the present one away.
+        has_past = np.median(shares[is_known]) <= MOST_BRIDGED
+        rows = np.flatnonzero(is_known & (shares * has_past <= MOST_BRIDGED))
         self.rows = rows[:: -(-len(rows) // _MOST_ROWS)]
         y = bridged(y)
         self.smooth = np.array([signal.lfilter([1 - a], [1, -a], self.u, axis=0) for a in _POLES])
         self.y = y[self.rows]
-        self.past = np.hstack([y[self.rows - lag] for lag in range(1, _WINDOW + 1)])
+        self.past = y[self.rows[:, None] - 1 - np.arange(_WINDOW * has_past)].reshape(
+            len(self.y), -1
+        )
 
     def cost(self, windows: list[range]) -> float:
         """Give Schwarz's criterion with these lags of each input."""

@@ -12,7 +12,9 @@ from lqoid.fit._records import _doubts, _evidence
 from lqoid.fit._records._disturbance import Loop
 from lqoid.fit._records._onset import idle_times
 from lqoid.fit._records._outliers import list_spikes
+from lqoid.fit._records._problem import Problem
 from lqoid.fit._records._reference import RecordReference, enlarged, reduced
+from lqoid.fit._records._regression import Fit
 from lqoid.fit._records._selection import is_exact
 from lqoid.fit._records._uncertainty import uncertainty
 from lqoid.fit._records._units import system_of, without_idle_offset
@@ -35,9 +37,9 @@ def record_result(
         fit = enlarged(search, best, reference.rich, order)
 
     weights, is_idle = without_idle_offset(fit)
-    errors = (whole.y - fit.regressors.outputs(weights)) * whole.measured
-    residual = float(np.sqrt(np.mean(np.sum(errors**2, axis=1) / whole.counts)))
+    residual, unbound = (_size_of_error(whole, fit, own) for own in (weights, fit.weights))
     level = float(np.sqrt(best.variances.mean()))
+    truncation = float(np.sqrt(max(unbound**2 - level**2, 0)))
     system = system_of(fit.regressors, weights)
     system = system.replace(offset=np.where(is_idle, 0.0, system.offset))
 
@@ -60,9 +62,15 @@ def record_result(
         "lsq",
         residual,
         min(level / np.sqrt(best.free_share), residual),
-        truncation=float(np.sqrt(max(residual**2 - level**2, 0))),
+        truncation=truncation,
         unexplained=0.0 if causes else unexplained,
         uncertainty=0.0 if is_sure else uncertainty(judged),
         findings=tuple(findings),
         bad_samples=spikes,
     )
+
+
+def _size_of_error(whole: Problem, fit: Fit, weights: np.ndarray) -> float:
+    """Measure against the records themselves, which a reduced fit does not aim at."""
+    errors = (whole.y - fit.regressors.outputs(weights)) * whole.measured
+    return float(np.sqrt(np.mean(np.sum(errors**2, axis=1) / whole.counts)))

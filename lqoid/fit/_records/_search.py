@@ -195,7 +195,11 @@ class Search:
             # A state that follows the input adds no dynamics, and stands in for products with it.
             sections = (Section.real(FASTEST_RATE, own) for own in np.eye(self.whole.n_inputs))
         models = self._extended(fit, sections, _PADDING_CAP)
-        models = [replace(m, form=fit.model.form, basis=m.basis.bounded()) for m in models]
+        # A bound that an earlier padding has set stays.
+        slowest = max(models[0].basis.slowest, fit.model.basis.slowest)
+        bases = [replace(model.basis, slowest=slowest).bounded() for model in models]
+        form = fit.model.form
+        models = [replace(m, form=form, basis=b) for m, b in zip(models, bases, strict=True)]
         padded = Fit(self.problem, self._likeliest(models, 1, self._screen)[0])
         return improved(padded, _TRIAL_STEPS * self.is_small(padded), _REFORM_TOLERANCE)
 
