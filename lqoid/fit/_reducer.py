@@ -93,7 +93,7 @@ class Reducer:
                 settings.feedthrough,
                 max_states=most,
                 wanted=wanted,
-                may_leave_h2=is_free and observations.is_response,
+                may_leave_h2=is_free and observations.domain == "frequency",
                 rng=settings.rng(),
             )
 

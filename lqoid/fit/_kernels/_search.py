@@ -59,8 +59,7 @@ def fit_reference(
     def search(start: Fit) -> Reference:
         moves, seen_as = KernelMoves(rng), observations
         fit = of_best_order(settled(start.reweighted()), moves, max_states, wanted)
-        if may_leave_h2 and (band_share(fit) < SAMPLED_SHARE or uncertainty(fit, rng) > POOR):
-            # The samples decay, but not so far as to tell the H2 norm.
+        if may_leave_h2 and _leaves_h2_open(fit, observations, rng):
             seen_as = observations.weighted("uniform")
             fit = fit.with_problem(observations=fit.problem.observations.weighted("uniform"))
         fit = finished(fit, moves, max_states)
@@ -92,6 +91,15 @@ def fit_reference(
         even = search(ladder.best.with_problem(is_even=True))
         return min(best, even, key=lambda option: option.residual)
     return best
+
+
+def _leaves_h2_open(fit: Fit, observations: Observations, rng: np.random.Generator) -> bool:
+    """Tell whether the samples decay, but not so far as to tell the H2 norm."""
+    if observations.is_linear:
+        return band_share(fit) < SAMPLED_SHARE or uncertainty(fit, rng) > POOR
+    # Where it is noise that leaves the norm of h2 open, the norm stays, and so does the warning.
+    trusted = observations.without(fit.problem.bad)
+    return uncertainty(fit, rng) > POOR and trusted.error(fit.system()) < POOR
 
 
 def _uncrowded(start: Fit, ladder: Ladder, rng: np.random.Generator) -> Fit:
