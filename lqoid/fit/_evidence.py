@@ -7,7 +7,7 @@ from lqoid.fit._coverage import energy_share, sampled_range, sampled_share
 from lqoid.fit._doubts import POOR
 from lqoid.fit._result import BAD_SAMPLE, Doubt
 from lqoid.quadbt import leading_states, split_poles
-from lqoid.samples import SAMPLED_SHARE, Observations, spread
+from lqoid.samples import SAMPLED_SHARE, KernelEvaluator, Observations, spread
 from lqoid.system import LQOSystem
 
 # Samples with less noise than this extrapolate well, so they may miss half of the H2 norm.
@@ -203,10 +203,28 @@ def _too_sparse(observations: Observations) -> list[Doubt]:
     return [Doubt("sparse-h2", message)] if share < _SPARSE else []
 
 
-def of_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> list[Doubt]:
-    """Say whether the samples left out are too many to be accidents."""
+def of_bad_samples(
+    observations: Observations, bad: tuple[np.ndarray, ...], system: LQOSystem
+) -> list[Doubt]:
+    """Say whether the samples left out are too many to be accidents, or too large to do without."""
     count = sum(int(marks.sum()) for marks in bad)
-    return of_bad_count(count, observations.n_values // observations.parts)
+    doubts = of_bad_count(count, observations.n_values // observations.parts)
+    if doubts or observations.weighting == "relative":
+        return doubts
+    for block, marks in zip(observations.blocks, bad, strict=False):
+        if not marks.any():
+            continue
+        rows, columns = (np.unique(indices) for indices in np.nonzero(marks)[:2])
+        evaluator = KernelEvaluator(system, observations.domain)
+        guesses = evaluator.table(block.order, block.rows[rows], block.columns[columns])
+        guessed = np.sum(np.abs(guesses[marks[np.ix_(rows, columns)]]) ** 2)
+        if guessed > np.sum(np.abs(block.values[block.seen & ~marks]) ** 2):
+            message = (
+                f"The samples do not resolve the dynamics: most of the model's h{block.order} lies "
+                "at samples that were left out as outliers. Use a finer grid there."
+            )
+            return [Doubt("unresolved", message)]
+    return []
 
 
 def of_bad_count(count: int, total: int) -> list[Doubt]:

@@ -152,7 +152,7 @@ class Reducer:
                 observations.without(bad), system, residual, noise
             ),
             uncertainty=uncertainty or 0.0,
-            findings=(*findings, *_evidence.of_bad_samples(observations, bad)),
+            findings=(*findings, *_evidence.of_bad_samples(observations, bad, system)),
             validity=Validity(observations.domain, *sampled_range(observations)),
             bad_samples=_evidence.list_bad_samples(observations, bad),
             moved=outcome.model.moved,
