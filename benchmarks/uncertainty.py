@@ -2,7 +2,7 @@
 
 Each case has a system of order 4, which is fitted at that order and at order 2. The output is held
 against the truth at 200 times under a random input. Coloured noise is an autoregression along each
-axis, with a correlation of 0.8 between neighbours. All cases take about half an hour.
+axis, with a correlation of 0.8 between neighbours. All cases take about an hour.
 
 Usage: python benchmarks/uncertainty.py [CASE ...] [--draws=200]
 """

@@ -232,6 +232,16 @@ def test_the_deviation_has_the_form_of_the_prediction(recorded):
         np.testing.assert_allclose(std[1], recorded.predict(-U, t=T, return_std=True)[1])
 
 
+def test_a_delay_shifts_the_deviation_too():
+    late = oscillator(LINEAR).H1(1j * OMEGA[::3]) * np.exp(-1j * OMEGA[::3])[:, None, None]
+    model = make_pipeline(lqoid.Delay(1.0), QuadBTEstimator(1))
+    model.fit(lqoid.from_transfer_functions(OMEGA[::3], late))
+    u = U * (T > 0)
+    y, std = model.predict(u, t=T, return_std=True)
+    truth = np.r_[np.zeros(5), oscillator(LINEAR).simulate(u, T)[:-5]]
+    np.testing.assert_allclose(std, abs(y - truth), atol=1e-6)
+
+
 def test_a_given_state_is_carried_over_to_the_other_models(model):
     A, B = model.rom_.A, model.rom_.B
     settled = -np.linalg.solve(A, B[:, 0])
