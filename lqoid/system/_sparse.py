@@ -42,6 +42,7 @@ class SparseSystem:
 
     Examples
     --------
+    >>> import numpy as np
     >>> from scipy import sparse
     >>> K = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (1000, 1000))
     >>> SparseSystem.second_order(sparse.eye(1000), 0.01 * K, K, np.ones(1000), M=K / 2)
