@@ -28,7 +28,7 @@ lint: $(VENV)/dev.installed
 	done; exit $$status
 
 # One missed target does not keep the other benchmarks from running.
-benchmarks: $(VENV)/test.installed
+benchmarks: $(VENV)/benchmarks.installed
 	@status=0; for script in benchmarks/[!_]*.py; do \
 		echo "== $$script"; $(BIN)/python "$$script" || status=1; \
 	done; exit $$status

@@ -106,7 +106,10 @@ def frame():
 
 
 def evaporator():
-    on_last_rows("evaporator_dat", 3, 4000, 1.0, (None,), (6, 20))
+    """Its drift makes the error depend much on the split, so there are several."""
+    for split in (4000, 3000, 3500, 4500, 5000):
+        print(f"  trained on {split} rows")
+        on_last_rows("evaporator_dat", 3, split, 1.0, (None,), (6, 20))
 
 
 def amplifier():

@@ -67,9 +67,6 @@ class Fitting:
                 span = f"band: {low:.4g} to {high:.4g} rad/s ({hertz})"
             lines.append(f"valid in the {span}; weighting: {self.reducer.observations.weighting}")
             lines += _of_bad_samples(result, "s" if domain == "time" else "rad/s")
-            band = (low, high) if domain == "frequency" else (0.0, np.inf)
-            if delay := costly_delay(result.system, *band):
-                lines.append(f"hint: {advice_on_delay(delay)}")
         return f"{len(quadrature.p)} and {len(quadrature.q)} nodes", lines
 
     def _unscaled(self, system: LQOSystem) -> LQOSystem:
@@ -105,6 +102,15 @@ class RecordFitting(Fitting):
 
     def describe(self, result: Result) -> tuple[str, list[str]]:
         return "records", _of_bad_samples(result, "s")
+
+
+def hints(system: LQOSystem, validity: tuple[str, float, float] | None) -> list[str]:
+    """Give the lines of a summary that suggest a smaller model. They take a moment to find."""
+    if validity is None:
+        return []
+    domain, low, high = validity
+    delay = costly_delay(system, *((low, high) if domain == "frequency" else (0.0, np.inf)))
+    return [f"hint: {advice_on_delay(delay)}"] if delay else []
 
 
 def _of_bad_samples(result: Result, unit: str) -> list[str]:

@@ -14,7 +14,7 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
 from lqoid._factored_fit import FACTORED_KINDS, start_factored
-from lqoid._fitting import KINDS, Fitting, score_data, start_fitting
+from lqoid._fitting import KINDS, Fitting, hints, score_data, start_fitting
 from lqoid._pickles import as_plain, from_plain
 from lqoid._progress import showing_progress
 from lqoid._record_score import without_spikes
@@ -282,6 +282,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
             repr(self.rom_),
             f"fitted to {self._source}; refinement: {self.refine_}",
             *self._scope,
+            *hints(self.rom_, self._validity),
             f"relative residual: {self.residual_:.3g}; noise level: {self.noise_level_:.3g}",
         ]
         if len(self.moved_poles_) or len(self.dropped_poles_):
@@ -300,6 +301,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         doubts, quadrature = list_doubts(result, r), reducer.decomposition.quadrature
         self._fitting: Fitting | None = fitting
         self._source, self._scope = fitting.describe(result)
+        self._validity = None if result.validity is None else (*result.validity,)
         self._input_scale = reducer.settings.input_scale if self.input_scale is not None else None
         self.rom_, self.r_, self.refine_ = result.system, result.system.n_states, result.method
         self.weighting_ = reducer.observations.weighting
@@ -324,7 +326,9 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         if "_fit_state" in state:  # from the first release, which had the H2 norm alone
             on_records = state.pop("_fit_state")[-1] is not None
             source = "records" if on_records else "{} and {} nodes".format(*state["n_nodes_"])
-            state.update(_source=source, _scope=[], _input_scale=None, _fitting=None)
+            state.update(
+                _source=source, _scope=[], _validity=None, _input_scale=None, _fitting=None
+            )
             state.update(weighting_="h2", bad_samples_=np.zeros(0, BAD_SAMPLE))
         elif state.get("_fitting") is not None:
             version, plain = state["_fitting"]

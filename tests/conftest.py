@@ -23,6 +23,7 @@ ORIGINS = {
     "battery_impedance.csv": "the impedance.py repository",
     "mit_kemar_normal_pinna.sofa": "the MIT KEMAR measurements, in SOFA format",
     "mirror": "github.com/merijnfloren/fsm-benchmark-data",
+    "evaporator_dat.mat": "github.com/SLICOT/SLICOT-SystemIdentification",
     "vibration_case1.mat": "the Engineering Vibration Toolbox",
 }
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal
+from scipy import io, signal
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
@@ -168,3 +168,11 @@ def test_the_order_is_not_capped_at_twenty():
     assert_allclose(
         np.sort(np.abs(model.rom_.poles.imag)), np.repeat(np.angle(poles), 2), atol=2e-3
     )
+
+
+def test_the_evaporator(outside_file):
+    u, y = np.hsplit(io.loadmat(outside_file("evaporator_dat.mat"))["evaporator_dat"], [3])
+    model, codes = fit(u[:4000], y[:4000], hold=None)
+    errors = (model.predict(u, np.arange(len(u))) - y)[4000:]
+    assert np.mean(np.sqrt(np.mean(errors**2, axis=0)) / y[4000:].std(axis=0)) < 0.38
+    assert "drift" in codes

@@ -18,7 +18,18 @@ class Curvature:
 
     def __init__(self, modes: Modes) -> None:
         self.pull = np.zeros((modes.n_slots, len(modes)), complex)
-        self.matrix = np.zeros((2 * self.pull.size, 2 * self.pull.size))
+        self._matrix = np.zeros((2 * self.pull.size, 2 * self.pull.size))
+        self._spanned: list[np.ndarray] = []
+
+    @property
+    def matrix(self) -> np.ndarray:
+        self._take_off_spanned()
+        return self._matrix
+
+    def _take_off_spanned(self) -> None:
+        if self._spanned:
+            rows, self._spanned = np.vstack(self._spanned), []
+            self._matrix -= rows.T @ rows
 
     @property
     def gradient(self) -> np.ndarray:
@@ -29,16 +40,22 @@ class Curvature:
         if (c.shape[1] - 1) * len(columns) < _ELEMENTWISE_ROWS:
             rows = columns.reshape(-1, 1, *self.pull.shape) * c.T[:, None]
             rows = np.conjugate(rows, order="C").reshape(-1, self.pull.size).view(float)
+            if sign < 0:
+                # Few rows at a time would cost more in passes over the matrix than in products.
+                self._spanned.append(rows)
+                if sum(map(len, self._spanned)) > len(self._matrix):
+                    self._take_off_spanned()
+                return
             gram = rows.T @ rows
         else:
             rows = np.ascontiguousarray(columns).view(float)
             gram = weighted_by(rows.T @ rows, np.tile(c, (len(self.pull), 1)))
-        (np.add if sign > 0 else np.subtract)(self.matrix, gram, out=self.matrix)
+        (np.add if sign > 0 else np.subtract)(self._matrix, gram, out=self._matrix)
 
     def block(self, first: int, second: int) -> np.ndarray:
         """Return a view of the matrix between two slots."""
         size = 2 * self.pull.shape[1]
-        return self.matrix[first * size : (first + 1) * size, second * size : (second + 1) * size]
+        return self._matrix[first * size : (first + 1) * size, second * size : (second + 1) * size]
 
 
 def weighted_by(gram: np.ndarray, c: np.ndarray) -> np.ndarray:

@@ -163,9 +163,9 @@ def first_colour(problem: Problem, loop: Loop) -> Colour | None:
     return Colour.from_filters(filters)
 
 
-def whitened(fit: Fit, n_steps: int) -> Fit:
+def whitened(fit: Fit, n_steps: int, n_turns: int = _MOST_TURNS) -> Fit:
     """Fit the colour and the model in turns, with `n_steps` in the basis each time."""
-    for _ in range(_MOST_TURNS):
+    for _ in range(n_turns):
         if is_exact(fit) or not (fit.colour.lags or fit.model.colour):
             break
         before = _cost(fit)
@@ -216,11 +216,12 @@ def weighed(fit: Fit, whole: Problem, loop: Loop, n_steps: int) -> Fit:
     if loop is not Loop.OPEN:
         return whitened(fit, n_steps)
     plain = fit if fit.model.colour is None else improved(fit.changed(colour=None), n_steps)
-    white = whitened(fit, n_steps)
-    if white.model.colour is None or not white.model.colour.lags:
-        return plain
-    if is_distorted(white).all():
-        return plain
+    white = fit
+    # Distortion shows after one turn, and spares the others.
+    for n_turns in (1, _MOST_TURNS):
+        white = whitened(white, n_steps, n_turns)
+        if white.model.colour is None or not white.model.colour.lags or is_distorted(white).all():
+            return plain
     # Chance shrinks with the samples, so the two are compared on all that the last fit will have.
     pair = [own if own.problem is whole else own.changed(whole) for own in (white, plain)]
     gain = np.mean(pair[0].variances - pair[1].variances)
