@@ -29,8 +29,8 @@ _UNEVEN = 2
 _GAP = 12
 # A mode with up to about this chi-square is not told from the noise.
 _HIDDEN_MODE = 60
-# Two models are compared between up to this many lines.
-_PROBES = 2000
+# Two models are compared between up to this many lines; for h2, the second count a side.
+_PROBES, _TABLE_PROBES = 2000, 100
 # More bad samples than this share, and than this count, are no longer accidents.
 _MANY_BAD, _FEW_BAD = 0.05, 5
 # A truncation whose bound is below this cannot come near a poor fit.
@@ -45,7 +45,7 @@ def truncation_error(
         return 0.0
     excess = float(np.sqrt(max(residual**2 - reference.residual**2, 0)))
     # Peaks that fall between the samples hide from the residual.
-    if observations.is_response and observations.weighting != "h2":
+    if observations.domain == "frequency" and observations.weighting != "h2":
         return max(excess, _apart_between_lines(reference.system, system, observations))
     shares = reference.hankel_singular_values * np.sum(reference.system.B**2, axis=1)
     may_matter = shares[system.n_states :].sum() > _NEGLIGIBLE**2 * shares.sum()
@@ -57,13 +57,20 @@ def truncation_error(
 
 
 def _apart_between_lines(first: LQOSystem, second: LQOSystem, observations: Observations) -> float:
-    lines = observations.blocks[0].observed_axes()[1]
-    middles = (lines[1:] + lines[:-1])[spread(len(lines) - 1, _PROBES)] / 2
-    ours, theirs = first.H1(1j * middles), second.H1(1j * middles)
-    errors, sizes = (np.linalg.norm(x, axis=(1, 2)) for x in (ours - theirs, ours))
-    if observations.weighting == "relative":
-        return float(np.sqrt(np.mean((errors / sizes) ** 2)))
-    return float(np.linalg.norm(errors) / np.linalg.norm(sizes))
+    squares = []
+    for block in observations.blocks:
+        lines = np.unique(np.abs(block.observed_axes()[1]))
+        count = _PROBES if block.order == 1 else _TABLE_PROBES
+        s = 1j * (lines[1:] + lines[:-1])[spread(len(lines) - 1, count)] / 2
+        ours, theirs = (
+            x.H1(s) if block.order == 1 else x.H2(s, np.r_[s, -s]) for x in (first, second)
+        )
+        channels = tuple(range(block.order, ours.ndim))
+        errors, sizes = (np.sum(np.abs(x) ** 2, axis=channels) for x in (ours - theirs, ours))
+        is_relative = observations.weighting == "relative"
+        errors = errors / (sizes + 1e-300) if is_relative else errors
+        squares.append([errors.mean(), 1.0 if is_relative else sizes.mean()])
+    return float(np.sqrt(np.divide(*np.sum(squares, axis=0))))
 
 
 def unexplained_error(

@@ -26,6 +26,7 @@ from lqoid.data import (
     read_samples,
     seconds,
     segments,
+    stated_hold,
     wrap,
 )
 from lqoid.fit import kernel_delays, record_delays
@@ -73,7 +74,8 @@ class Delay(DatasetStep):
             if has_records(data):
                 check_records(data)
                 count, labels = data["u"].sizes.get("input", 1), channel_labels(data["u"], "input")
-                found = record_delays(segments(without_fills(data)[0])) if is_auto else None
+                hold = stated_hold(data)
+                found = record_delays(segments(without_fills(data)[0]), hold) if is_auto else None
             else:
                 samples = read_samples(data)
                 count, labels = samples.n_inputs, samples.labels.get("input_labels")

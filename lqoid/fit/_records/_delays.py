@@ -13,7 +13,7 @@ from lqoid.fit._doubts import POOR
 from lqoid.fit._order import prune
 from lqoid.fit._records._descent import improved
 from lqoid.fit._records._disturbance import weighed
-from lqoid.fit._records._evidence import lead_of
+from lqoid.fit._records._evidence import USELESS, lead_of
 from lqoid.fit._records._expansion import rich_fit
 from lqoid.fit._records._onset import first_lags, idle_times
 from lqoid.fit._records._opening import AMPLE_FILTERS, check_segments
@@ -39,9 +39,11 @@ class _Trials:
     All drop the same `lead`, so that they compare.
     """
 
-    def __init__(self, records: Sequence[Segment], dt: float, start: np.ndarray, lead: int) -> None:
+    def __init__(
+        self, records: Sequence[Segment], hold: str | None, dt: float, start: np.ndarray, lead: int
+    ) -> None:
         self._shift, self.start = partial(_shifted, records, dt=dt, lead=lead), start
-        self.search, self.rich, self._loop = rich_fit(self._shift(start), None, None, AMPLE_FILTERS)
+        self.search, self.rich, self._loop = rich_fit(self._shift(start), hold, None, AMPLE_FILTERS)
 
     @cached_property
     def fit(self) -> Fit:
@@ -66,34 +68,49 @@ class _Trials:
         return float(min(costs))
 
 
-def record_delays(records: Sequence[Segment]) -> np.ndarray:
-    """Estimate the dead time (m,) of each input, in seconds."""
+def record_delays(records: Sequence[Segment], hold: str | None) -> np.ndarray:
+    """Estimate the dead time (m,) of each input, in seconds. A `hold` of None may be either."""
     check_segments(records)
     dt, lags = first_lags(Problem(without(records, suspects(records))))
+    trials = partial(_Trials, records, hold, dt)
+    delays, start = _near(trials, dt, lags)
+    if np.any(delays < start - 1):
+        # The model that judged them had too long a delay, and so was a poor one.
+        delays = _near(trials, dt, np.rint(delays).astype(int) + 1)[0]
+    return dt * delays
+
+
+def _near(
+    make: Callable[..., _Trials], dt: float, lags: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the delays in samples from the first `lags`, and those of the model that judged them."""
     for turn in range(_TURNS):
         # A held input shows a sample after its dead time, and a sample too many ruins the fit.
-        held = _Trials(records, dt, np.maximum(lags - 1, 0), lags.max())
+        held = make(np.maximum(lags - 1, 0), lags.max())
         # Products of the states can hide a weak input from the autoregression, but not from this.
         idle = np.rint(idle_times(held.rich) / dt).astype(int)
         found = np.where(idle > 2, held.start + idle, lags)
         if turn == 0 and held.rich.variances.mean() > POOR**2 and (early := lead_of(held.rich)):
             found = np.maximum(held.start - early, 0)
+        elif turn == 0 and held.rich.variances.mean() > USELESS and lags.any():
+            # A weak input may have shown late, so all start with the first to show.
+            found = np.minimum(lags, lags[lags > 0].min())
         if np.array_equal(found, lags) or turn == _TURNS - 1:
             break
         lags = found
     if lags.max() <= 1:
-        return np.zeros(len(lags))
-    both = (held, _Trials(records, dt, lags, lags.max()))
+        return 0 * lags, held.start
+    both = (held, make(lags, lags.max()))
     trials = min(both, key=lambda own: criterion(own.fit) / own.fit.problem.counts.sum())
     if not trials.search.is_small(trials.fit):
-        return dt * trials.start
+        return trials.start, trials.start
     delays = trials.start.astype(float)
     for k in np.flatnonzero(lags > 1):
         is_own = np.arange(len(lags)) == k
         delays[k] = _best_delay(lambda d: trials.cost(np.where(is_own, d, delays)), lags[k])  # noqa: B023
     # With a direct term the output answers at the first lag itself.
     is_direct = trials.cost(lags, True) < trials.cost(delays, True) - _OBJECTION
-    return dt * (lags if is_direct else delays)
+    return lags if is_direct else delays, trials.start
 
 
 def _best_delay(cost: Callable[[float], float], longest: int) -> float:

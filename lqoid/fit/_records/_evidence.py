@@ -24,7 +24,7 @@ _CLEAR_GROWTH = 3
 _LEAD_SHARE, _LONGEST_LEAD, _CLEAR_CORRELATION = 0.5, 200, 4
 # A fit is useless if it leaves this share of the variance. The input drives the output if its past
 # cuts the variance of the output's surprises by this factor.
-_USELESS, _DRIVEN = 0.5, 1.05
+USELESS, _DRIVEN = 0.5, 1.05
 # A few states absorb a delay of up to this many samples.
 _SHORT_DELAY = 8
 # Lags with less than this share of the strongest one's power do not count in the lead.
@@ -50,7 +50,7 @@ def causes(whole: Problem, fit: Fit, loop: Loop, is_slow: bool) -> list[Doubt]:
     lead = 0 if is_exact(fit) else lead_of(fit)
     # An unstable plant either runs away, or a loop holds it: then the later input seems to count.
     # But so it does if the output is early, and there the input's past foretells nothing.
-    is_late = bool(lead) or (loop is not Loop.OPEN and fit.variances.mean() > _USELESS)
+    is_late = bool(lead) or (loop is not Loop.OPEN and fit.variances.mean() > USELESS)
     alone, helped, _ = foretold([(y, u) for u, y in series])
     is_driven = np.max(alone / helped) > _DRIVEN
     if is_slow or ((lead or loop is not Loop.OPEN) and is_driven):
