@@ -21,7 +21,7 @@ def main(steps):
     t, u = 0.01 * np.arange(steps), rng.standard_normal(steps)
 
     theirs, response = timed(lambda: control.forced_response(to_control(model), t, u), 2)
-    ours, y = timed(lambda: estimator.predict(u, t), 3)
+    ours, y = timed(lambda: estimator.predict(u, t), 2)
     x = response.states
     expected = response.outputs + np.einsum("it,it->t", model.M[0] @ x, x) + model.offset
     difference = np.abs(y - expected).max() / np.abs(expected).max()
