@@ -115,8 +115,8 @@ def of_coverage(
     if step and _is_aliased(observations, system, step):
         message = (
             f"The grid does not resolve the dynamics: with a step of {step:.3g} s, "
-            "the response changes too much between samples. Sample more finely, or "
-            "cut off a dead time or bad first samples."
+            "the response changes too much between samples. Sample more finely, cut off bad first "
+            "samples, or for a dead time put lqoid.Delay() first in a pipeline."
         )
         doubts.append(Doubt("aliasing", message))
     return doubts
