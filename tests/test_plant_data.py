@@ -160,6 +160,27 @@ def test_an_unstable_plant_and_an_early_output_are_named():
     assert "output-leads" in fit(u, np.roll(signal.lfilter(*LAG, u), -12) + noise)[1]
 
 
+@pytest.mark.parametrize("length", [5, 20])
+@pytest.mark.parametrize("deviation", [0.002, 0.05])
+def test_an_early_or_swapped_output_is_named_under_steps_too(length, deviation):
+    rng = np.random.default_rng(length)
+    u = levels(rng, 1600, length)
+    y = signal.lfilter([0, 0.3], [1, -1.2, 0.5], u) + deviation * rng.standard_normal(1600)
+    for pair in ((u[:-3], y[3:]), (u[:-20], y[20:]), (y, u)):
+        codes = fit(*pair, quadratic=False)[1]
+        assert "output-leads" in codes
+        assert not codes & {"unstable-plant", "dead-time"}
+
+
+@pytest.mark.parametrize(("pole", "deviation"), [(1.01, 0.02), (1.05, 0), (1.2, 0.1)])
+def test_an_unstable_plant_in_a_loop_is_not_taken_for_a_lead(pole, deviation):
+    rng = np.random.default_rng(1)
+    records = under_control(rng, pole, 3, deviation * rng.standard_normal(2000))
+    codes = fit(*records, quadratic=False)[1]
+    assert "unstable-plant" in codes
+    assert "output-leads" not in codes
+
+
 def test_the_order_is_not_capped_at_twenty():
     rng = np.random.default_rng(0)
     u, poles = rng.standard_normal(4000), 0.97 * np.exp(1j * np.linspace(0.2, 2.8, 13))
