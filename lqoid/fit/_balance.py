@@ -39,6 +39,7 @@ class Reference:
     is_complete : whether the samples show no further mode.
     weighting : the norm of those errors, if the fit had a say in it.
     may_merge : whether the bins of the lines proved to keep its response.
+    is_smoothed : whether it was given further states to calm it between the times of a grid.
     """
 
     system: LQOSystem
@@ -50,6 +51,7 @@ class Reference:
     is_complete: bool = True
     weighting: Weighting | None = None
     may_merge: bool = False
+    is_smoothed: bool = False
 
     @property
     def is_fitted(self) -> bool:

@@ -6,6 +6,7 @@ from lqoid.fit._balance import Reference
 from lqoid.fit._coverage import energy_share, sampled_range, sampled_share
 from lqoid.fit._doubts import POOR
 from lqoid.fit._result import BAD_SAMPLE, Doubt
+from lqoid.fit._smoothing import HIDDEN
 from lqoid.quadbt import leading_states, split_poles
 from lqoid.samples import SAMPLED_SHARE, KernelEvaluator, Observations, spread
 from lqoid.system import LQOSystem
@@ -19,8 +20,6 @@ _SPARSE = 0.5
 # A response is doubtful unless the first share of its energy lies below the second share of the
 # Nyquist frequency: closer to that, it cannot be told from its alias.
 _RESOLVED_ENERGY, _RESOLVED_BAND = 0.7, 0.8
-# Within the horizon, a model may hold this much more energy than its samples.
-_HIDDEN = 0.1
 # A mode that decays by exp of this in a step shows in one sample only.
 _FLEETING = 2
 # Two kernels cover different bands if one of them reaches this many times further.
@@ -96,6 +95,7 @@ def of_coverage(
     noise: float,
     uncertainty: float | None,
     step: float | None,
+    is_smoothed: bool,
 ) -> list[Doubt]:
     """Say what the samples miss. `step` is that of a time grid without derivatives."""
     doubts = _too_sparse(observations) + _unmeasured(observations)
@@ -112,7 +112,7 @@ def of_coverage(
         doubts.append(Doubt("unseen-dynamics", message))
     if noise >= CLEAN and observations.domain == "frequency":
         doubts += _in_a_gap(observations, system)
-    if step and _is_aliased(observations, system, step):
+    if step and (is_smoothed or _is_aliased(observations, system, step)):
         message = (
             f"The grid does not resolve the dynamics: with a step of {step:.3g} s, "
             "the response changes too much between samples. Sample more finely, cut off bad first "
@@ -169,7 +169,7 @@ def _is_aliased(observations: Observations, system: LQOSystem, step: float) -> b
         seen = sum(block.size for block in observations.weighted("h2").blocks)
         # The horizon limits each argument of a kernel.
         share = sampled_share(system, observations) ** observations.blocks[-1].order
-        if system.h2_norm() ** 2 * share > (1 + _HIDDEN) * seen:
+        if system.h2_norm() ** 2 * share > (1 + HIDDEN) * seen:
             return True
     return _fleeting_share(observations, system, step) > POOR
 

@@ -14,6 +14,7 @@ from lqoid.fit._kernels import Screening, fit_reference, screen, without_spikes
 from lqoid.fit._reduction import Reduction
 from lqoid.fit._result import Result, Validity
 from lqoid.fit._settings import Settings
+from lqoid.fit._smoothing import smoothed, starts_late
 from lqoid.quadbt import MAX_ORDER, Decomposition
 from lqoid.samples import Observations
 
@@ -58,10 +59,15 @@ class Reducer:
 
     def recovered(self, r: int | None) -> "Reducer":
         """Take QuadBT's model of full rank for the reference."""
-        reference = shared(
-            ("recover", self.decomposition, self.observations),
-            lambda _: recover(self.decomposition, without_spikes(self.observations)),
-        )
+
+        def find(_: Request) -> Reference:
+            trusted = without_spikes(self.observations)
+            found = recover(self.decomposition, trusted)
+            # Exact samples do pin down a fast mode, so only a dead time speaks against it.
+            is_open = found.residual > _exact_level(trusted) or starts_late(trusted)
+            return smoothed(found, trusted) if is_open and found.residual <= _NOISY else found
+
+        reference = shared(("recover", self.decomposition, self.observations), find)
         return replace(self, reference=reference, made_for=r)
 
     def is_adequate(self) -> bool:
@@ -140,7 +146,10 @@ class Reducer:
         quadrature = self.decomposition.quadrature
         step = quadrature.step if quadrature.by_shift else None
         level = noise if reference else residual
-        findings = _evidence.of_coverage(observations, system, level, uncertainty, step)
+        is_smoothed = reference is not None and reference.is_smoothed
+        findings = _evidence.of_coverage(
+            observations, system, level, uncertainty, step, is_smoothed
+        )
         return Result(
             system,
             self._singular_values(),
@@ -185,7 +194,11 @@ class Reducer:
 
     def _is_exact(self) -> bool:
         assert self.reference is not None
-        return self.reference.residual < max(_EXACT, 3 * self.observations.precision)
+        return self.reference.residual < _exact_level(self.observations)
+
+
+def _exact_level(observations: Observations) -> float:
+    return max(_EXACT, 3 * observations.precision)
 
 
 def _most_states(r: int | None, observations: Observations) -> int:

@@ -1,6 +1,6 @@
 """From the high-order model of kernel samples to the model of one order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from lqoid.fit._doubts import POOR
 from lqoid.fit._h2 import reduce_optimally
 from lqoid.fit._kernels import Screening, polish, screen
 from lqoid.fit._settings import Settings
+from lqoid.fit._smoothing import hides_energy, smoothed
 from lqoid.fit._stability import Stabilized, stabilize
 from lqoid.quadbt import Decomposition
 from lqoid.samples import Observations
@@ -98,7 +99,8 @@ class Reduction:
         # Outside the H2 norm, nothing keeps the plain model tame beyond the band.
         moved = plain if moved.is_behind(plain) and self.observations.weighting == "h2" else moved
         before, after = (self._trusted.levelled().error(x.model.system) for x in (outcome, moved))
-        return moved if after < _SACRIFICE * before else outcome
+        is_worse = after >= _SACRIFICE * before or self._adds_swings(moved.model.system, outcome)
+        return outcome if is_worse else moved
 
     def _plain(self, r: int, keep_stable: bool) -> Outcome:
         system = self.decomposition.model(min(r, self.decomposition.rank))
@@ -121,9 +123,22 @@ class Reduction:
         system = polish(
             observations, screening, starts, r, known, residual=expected, goal=goal, rng=rng
         )
+        if self._adds_swings(system, outcome):
+            swinging = replace(self.reference, system=system, residual=self._trusted.error(system))
+            calm = smoothed(swinging, observations)
+            if calm is swinging:
+                return outcome
+            system = truncate(calm.system, min(r, calm.system.n_states))
         residual = self._trusted.error(system)
         is_better = residual < outcome.residual and system.is_stable
         return Outcome(Stabilized(system), "lsq", residual) if is_better else outcome
+
+    def _adds_swings(self, system: LQOSystem, old: Outcome) -> bool:
+        """Tell whether a model buys its fit to a time grid with swings between the times."""
+        observations = self.observations
+        return hides_energy(system, observations) and not hides_energy(
+            old.model.system, observations
+        )
 
     def _is_unsure(self, reference: Reference, outcome: Outcome) -> bool:
         """Tell whether the truncation may have spent states on what the samples never saw."""

@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 import lqoid
 from lqoid import LQOWarning, QuadBTEstimator
 from lqoid.datasets import add_noise
+from lqoid.metrics import kernel_error
 
 
 @pytest.fixture
@@ -128,6 +129,40 @@ def test_an_impulse_response_that_starts_late(rng):
     data = lqoid.from_time_kernels(t, h + 1e-3 * h.std() * rng.standard_normal(400))
     error = QuadBTEstimator().fit(data).rom_.h1(t).ravel() - h
     assert np.linalg.norm(error) < 1e-3 * np.linalg.norm(h)
+
+
+@pytest.mark.parametrize(
+    ("lag", "noise", "quadratic"),
+    [(3, 0, False), (9, 1e-5, False), (6, 1e-3, False), (3, 1e-5, True)],
+)
+def test_a_kernel_that_jumps_late_stays_calm_between_its_samples(lag, noise, quadratic):
+    A = [[-0.15, 1.2, 0], [-1.2, -0.15, 0], [0, 0, -0.4]]
+    system = lqoid.LQOSystem(A, [1, 0.3, 1], [1, -1, 0.5], quadratic * np.diag([0.3, 0.2, 0.1]))
+
+    def late(t):
+        own, begun = np.maximum(t - lag / 4, 0), t >= lag / 4
+        h2 = system.h2(own, own).squeeze() * np.outer(begun, begun) if quadratic else None
+        return lqoid.from_time_kernels(t, system.h1(own).ravel() * begun, h2)
+
+    t = np.arange(80) / 4
+    data = add_noise(late(t), noise, kind="absolute", random_state=0) if noise else late(t)
+    with pytest.warns(LQOWarning) as seen:
+        model = QuadBTEstimator().fit(data)
+    assert "aliasing" in {warning.message.code for warning in seen}
+    assert kernel_error(model, late(t)) < max(2 * noise, 1e-4)
+    # No samples tell where in its step the jump is, and that alone leaves about a tenth.
+    assert kernel_error(model, late(t + 1 / 8)) < 0.3
+    if not quadratic:
+        y, deviation = model.predict(np.sin(t), t, return_std=True)
+        assert deviation.max() < 0.2 * y.std()
+
+
+@pytest.mark.filterwarnings("ignore:.*aliasing")
+def test_exact_samples_keep_a_mode_that_hides_between_them():
+    A = [[-1.5, 2.5, 0], [-2.5, -1.5, 0], [0, 0, -0.3]]
+    system, t = lqoid.LQOSystem(A, [0, 20, 1], [1, 0, 1]), np.arange(60.0)
+    model = QuadBTEstimator().fit(lqoid.from_time_kernels(t, system.h1(t)))
+    assert (model.rom_ - system).h2_norm() < 1e-6 * system.h2_norm()
 
 
 def test_an_impedance_that_rises_is_fitted_without_a_warning(rng):

@@ -5,6 +5,7 @@ scatter by the inverse of the information matrix. They stay right where the nois
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -16,6 +17,7 @@ from lqoid.fit._kernels._prior import modest_output_map, tamed
 from lqoid.fit._kernels._problem import Fit, Problem
 from lqoid.fit._kernels._screen import Screening, screen
 from lqoid.fit._kernels._surrogates import Surrogate
+from lqoid.fit._smoothing import smoothed
 from lqoid.samples import KernelEvaluator, Observations
 from lqoid.system import LQOSystem
 
@@ -51,7 +53,8 @@ def refits(
         start = fit.under(fit.problem.with_values(values))
         other = _system_of(improved(start, TRIAL_STEPS, gain=enough, ratio=0))
         if number >= _CALIBRATIONS:
-            yield other
+            refit = replace(reference, system=other)
+            yield smoothed(refit, observations).system if reference.is_smoothed else other
         evaluator = KernelEvaluator(other, trusted.domain)
         for k, (block, x) in enumerate(zip(trusted.blocks, centre, strict=True)):
             if number < _CALIBRATIONS or x.size <= _FEW_VALUES:

@@ -17,6 +17,7 @@ from lqoid.fit._kernels._screen import Screening
 from lqoid.fit._kernels._start import Ladder, capacity
 from lqoid.fit._kernels._uncertainty import uncertainty
 from lqoid.fit._order import grow
+from lqoid.fit._smoothing import smoothed
 from lqoid.quadbt import ROUND_OFF, Decomposition
 from lqoid.samples import SAMPLED_SHARE, Observations
 
@@ -67,7 +68,7 @@ def fit_reference(
         if seen_as.weighting != "h2":
             fit = padded(fit, wanted, rng)
         system, bad = fit.as_system(*modest_output_map(fit)), fit.problem.bad
-        return Reference(
+        reference = Reference(
             *balanced(system, ROUND_OFF),
             seen_as.without(bad).error(system),
             uncertainty=doubt,
@@ -76,6 +77,7 @@ def fit_reference(
             weighting=seen_as.weighting,
             may_merge=fit.problem.bins is not None,
         )
+        return smoothed(reference, seen_as, system)
 
     found: list[Reference] = []
     for start in ladder.starts():
