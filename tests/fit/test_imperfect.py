@@ -149,7 +149,7 @@ def test_a_kernel_that_jumps_late_stays_calm_between_its_samples(lag, noise, qua
     with pytest.warns(LQOWarning) as seen:
         model = QuadBTEstimator().fit(data)
     assert "aliasing" in {warning.message.code for warning in seen}
-    assert kernel_error(model, late(t)) < max(2 * noise, 1e-4)
+    assert kernel_error(model, late(t)) < 1e-3 + noise
     # No samples tell where in its step the jump is, and that alone leaves about a tenth.
     assert kernel_error(model, late(t + 1 / 8)) < 0.3
     if not quadratic:

@@ -53,8 +53,7 @@ def refits(
         start = fit.under(fit.problem.with_values(values))
         other = _system_of(improved(start, TRIAL_STEPS, gain=enough, ratio=0))
         if number >= _CALIBRATIONS:
-            refit = replace(reference, system=other)
-            yield smoothed(refit, observations).system if reference.is_smoothed else other
+            yield smoothed(replace(reference, system=other), observations).system
         evaluator = KernelEvaluator(other, trusted.domain)
         for k, (block, x) in enumerate(zip(trusted.blocks, centre, strict=True)):
             if number < _CALIBRATIONS or x.size <= _FEW_VALUES:
