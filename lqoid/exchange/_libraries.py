@@ -8,7 +8,7 @@ from scipy import signal
 from lqoid._optional import require
 from lqoid.exchange._checks import check_system, refuse_discrete
 from lqoid.exchange._realisation import realise_polynomials, realise_roots
-from lqoid.system import LQOSystem
+from lqoid.system import LQOSystem, is_second_order
 
 
 def to_scipy(system: LQOSystem) -> signal.StateSpace:
@@ -129,15 +129,9 @@ def from_pymor(model: Any) -> LQOSystem:
     >>> from_pymor(to_pymor(LQOSystem(-2, 1, 3)))
     LQOSystem(1 state, 1 input, 1 output, linear, stable)
     """
-    iosys = require("pymor.models.iosys", "pymor", "Exchange with pyMOR")
-    if not isinstance(model, iosys.LTIModel | iosys.SecondOrderModel):
-        raise TypeError(
-            f"model must be a pyMOR LTIModel or SecondOrderModel, got {type(model).__name__}."
-        )
+    is_second = is_second_order(model)
     refuse_discrete(model.sampling_time)
-    if model.parametric:
-        raise ValueError(f"The model must have no parameters, got {sorted(model.parameters)}.")
-    if isinstance(model, iosys.SecondOrderModel):
+    if is_second:
         model = model.to_lti()
     to_matrix = require("pymor.algorithms.to_matrix", "pymor", "Exchange with pyMOR").to_matrix
     return LQOSystem(**{name: to_matrix(getattr(model, name)) for name in "ABCDE"})

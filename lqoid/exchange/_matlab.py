@@ -10,20 +10,17 @@ import scipy.io
 from scipy import sparse
 
 from lqoid.exchange._checks import check_system, refuse_discrete
-from lqoid.system import CHANNEL_NAMES, LQOSystem, atomic_write, finite_array
+from lqoid.system import (
+    CHANNEL_NAMES,
+    MAT_NAMES,
+    SAMPLE_TIMES,
+    LQOSystem,
+    atomic_write,
+    finite_array,
+    load_mat,
+)
 
-# Each matrix, and the names that it has in published files, in order of preference.
-_MAT_NAMES = {
-    "A": ("A", "a"),
-    "B": ("B", "b"),
-    "C": ("C", "Clin", "c"),
-    "M": ("M", "Mquad"),
-    "D": ("D", "d"),
-    "E": ("E", "e"),
-    "offset": ("offset",),
-}
-# The names of a sample time, in lower case: MATLAB's, and that of scipy and python-control.
-_SAMPLE_TIMES = ("ts", "dt")
+_MAT_NAMES = {**MAT_NAMES, "offset": ("offset",)}
 
 
 def to_mat(system: LQOSystem, path: str | os.PathLike[str]) -> None:
@@ -74,7 +71,7 @@ def from_mat(path: str | os.PathLike[str]) -> LQOSystem:
         )
     try:
         for key, value in variables.items():
-            if key.lower() in _SAMPLE_TIMES and value.dtype.kind in "iuf" and value.size == 1:
+            if key.lower() in SAMPLE_TIMES and value.dtype.kind in "iuf" and value.size == 1:
                 refuse_discrete(value.item(), f" If {key!r} means something else, rename it.")
         n = found["A"].shape[0]
         if "M" in found:
@@ -95,23 +92,18 @@ def from_mat(path: str | os.PathLike[str]) -> LQOSystem:
 
 def _mat_variables(path: Path) -> dict[str, Any]:
     """Return the variables of a .mat file, or the fields of the one struct that holds a model."""
-    with open(path, "rb") as file:
-        try:
-            contents = scipy.io.loadmat(file)
-        except NotImplementedError as error:
-            raise ValueError(
-                f"{str(path)!r} is in MATLAB's format 7.3: save the model with the option '-v7'."
-            ) from error
-        except Exception as error:  # The parser fails in many ways on a damaged file.
-            raise ValueError(f"{str(path)!r} is damaged, or not a .mat file: {error}") from error
-    variables = {key: value for key, value in contents.items() if not key.startswith("__")}
+    variables = load_mat(path)
+    if variables is None:
+        raise ValueError(
+            f"{str(path)!r} is in MATLAB's format 7.3: save the model with the option '-v7'."
+        )
     structs = [x for x in variables.values() if x.size == 1 and _names_a_model(x.dtype.names or ())]
     if _names_a_model(variables) or len(structs) != 1:
         return variables
     fields = {key: structs[0][key].item() for key in structs[0].dtype.names}
     # The sample time may stand beside the struct, unless the struct has its own.
-    if not any(key.lower() in _SAMPLE_TIMES for key in fields):
-        fields |= {key: x for key, x in variables.items() if key.lower() in _SAMPLE_TIMES}
+    if not any(key.lower() in SAMPLE_TIMES for key in fields):
+        fields |= {key: x for key, x in variables.items() if key.lower() in SAMPLE_TIMES}
     return fields
 
 

@@ -42,7 +42,7 @@ class _Trajectory:
         self.weights = trapezoid_weights(points)
         # What the outputs see of the states, with the other argument of h2 at the samples.
         seen = _rows(self.samples[: self.count] * np.sqrt(self.weights)[:, None, None])
-        root = np.linalg.qr(seen, mode="r")
+        root = np.asarray(np.linalg.qr(seen, mode="r"))
         self.output_map = np.hstack([system.C.T, *(M @ root.T for M in system.M if M.any())])
 
     def at_samples(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from lqoid.system._checks import finite_array
 from lqoid.system._files import atomic_write
+from lqoid.system._foreign import MAT_NAMES, SAMPLE_TIMES, is_second_order, load_mat
 from lqoid.system._forms import COMPLEX_DAMPING, quadratic_forms
 from lqoid.system._gramians import Gramians, balance
 from lqoid.system._model import CHANNEL_NAMES, LQOSystem, load_model
@@ -14,6 +15,8 @@ __all__ = [
     "CHANNEL_NAMES",
     "COMPLEX_DAMPING",
     "FORMAT",
+    "MAT_NAMES",
+    "SAMPLE_TIMES",
     "Gramians",
     "LQOSystem",
     "SparseSystem",
@@ -22,6 +25,8 @@ __all__ = [
     "balance",
     "finite_array",
     "input_samples",
+    "is_second_order",
+    "load_mat",
     "load_model",
     "quadratic_forms",
     "solve_with_slope",

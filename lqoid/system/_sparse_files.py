@@ -9,16 +9,9 @@ import scipy.io
 from scipy import sparse
 
 from lqoid._optional import require
+from lqoid.system._foreign import MAT_NAMES, SAMPLE_TIMES, is_second_order, load_mat
 
-# Each matrix, and the names that it has in published files, in order of preference.
-_FIRST_ORDER = {
-    "A": ("A", "a"),
-    "B": ("B", "b"),
-    "C": ("C", "Clin", "c"),
-    "M": ("M", "Mquad"),
-    "D": ("D", "d"),
-    "E": ("E", "e"),
-}
+# As `MAT_NAMES`, for a model of second order.
 _SECOND_ORDER = {
     "mass": ("M", "mass"),
     "damping": ("D", "E", "damping"),
@@ -27,7 +20,7 @@ _SECOND_ORDER = {
     "C": ("C", "Clin", "c"),
     "M": ("W", "Mquad"),
 }
-_MATRICES = {*_FIRST_ORDER, *_SECOND_ORDER}
+_MATRICES = {*MAT_NAMES, *_SECOND_ORDER}
 _OPTIONAL = {"C", "M", "D", "E"}
 
 
@@ -35,13 +28,13 @@ def read_mat(path: str | os.PathLike[str], given: dict[str, Any]) -> dict[str, A
     """Return the matrices of a .mat file, overruled by those `given` as values or by name."""
     variables, name = _mat_variables(Path(path).expanduser()), repr(os.fspath(path))
     listing = f"its variables are {sorted(variables)}"
-    _refuse_discrete(any(np.any(x) for key, x in variables.items() if key.lower() in ("ts", "dt")))
+    _refuse_discrete(any(np.any(x) for key, x in variables.items() if key.lower() in SAMPLE_TIMES))
     named = {key: x for key, x in given.items() if key in _MATRICES and isinstance(x, str)}
     if absent := set(named.values()) - set(variables):
         raise ValueError(f"{name} has no variable {min(absent)!r}; {listing}.")
     is_second = "A" not in given and bool({"K", "stiffness"} & {*variables, *given})
     found = {}
-    for key, aliases in (_SECOND_ORDER if is_second else _FIRST_ORDER).items():
+    for key, aliases in (_SECOND_ORDER if is_second else MAT_NAMES).items():
         # A variable that was named as, say, the damping is not the output matrix as well.
         taken = {named[other] for other in named.keys() - {"M"}}
         present = [x for x in aliases if x in variables and x not in taken]
@@ -63,14 +56,9 @@ def read_mat(path: str | os.PathLike[str], given: dict[str, Any]) -> dict[str, A
 
 def _mat_variables(path: Path) -> dict[str, Any]:
     """Return the variables of a file, or the fields of its one struct; cells become lists."""
-    with open(path, "rb") as file:
-        try:
-            contents = scipy.io.loadmat(file)
-        except NotImplementedError:
-            return _hdf5_variables(path)
-        except Exception as error:  # The parser fails in many ways on a damaged file.
-            raise ValueError(f"{str(path)!r} is damaged, or not a .mat file: {error}") from error
-    variables = {key: value for key, value in contents.items() if not key.startswith("__")}
+    variables = load_mat(path)
+    if variables is None:
+        return _hdf5_variables(path)
     structs = [x for x in variables.values() if x.dtype.names and x.size == 1]
     if len(structs) == 1 and not {"A", "K"} & set(variables):
         variables |= {key: structs[0][key].item() for key in structs[0].dtype.names}
@@ -136,17 +124,10 @@ def read_matrix_market(given: dict[str, Any]) -> dict[str, Any]:
 
 def read_pymor(model: Any, given: dict[str, Any]) -> dict[str, Any]:
     """Return the matrices of a pyMOR model, overruled by those `given`."""
-    iosys = require("pymor.models.iosys", "pymor", "Exchange with pyMOR")
+    is_second = is_second_order(model)
     to_matrix = require("pymor.algorithms.to_matrix", "pymor", "Exchange with pyMOR").to_matrix
-    if not isinstance(model, iosys.LTIModel | iosys.SecondOrderModel):
-        raise TypeError(
-            f"model must be a pyMOR LTIModel or SecondOrderModel, got {type(model).__name__}."
-        )
     _refuse_discrete(model.sampling_time)
-    if model.parametric:
-        raise ValueError(f"The model must have no parameters, got {sorted(model.parameters)}.")
     has_own_output = not {"C", "M"} & set(given)
-    is_second = isinstance(model, iosys.SecondOrderModel)
     if is_second and has_own_output and to_matrix(model.Cv, format="csc").count_nonzero():
         model, is_second = model.to_lti(), False  # only the first order has the velocities
     names = {"mass": "M", "damping": "E", "stiffness": "K"} if is_second else {"A": "A", "E": "E"}
