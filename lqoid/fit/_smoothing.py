@@ -21,6 +21,8 @@ HIDDEN = 0.1
 _PROBES = 4
 # The rings that are tried, in states for each input. One is probed for two of its periods.
 _RINGS = (8, 16, 32, 64, 128, 256)
+# Swings come early, and this many steps tell all modes apart, so later samples are left out.
+_MOST_STEPS = 4096
 # A larger ring must take this share off the swings, and the best must leave under the second.
 _PROGRESS, _CALMER = 0.2, 0.5
 # The smoothed model keeps the states that hold its residual within this factor of the fit's.
@@ -37,7 +39,7 @@ class _Trajectory:
         self.start, places = points[0], np.round((points - points[0]) / step).astype(int)
         # Past the horizon a ring could echo unseen, so the model's own samples go on there.
         self.places = np.append(places, np.arange(places[-1] + 1, 2 * _RINGS[-1] + 1))
-        self.count, self.end = len(points), points[-1]
+        self.count = len(points)
         self.samples = self.at_samples(system.A, system.B)
         self.weights = trapezoid_weights(points)
         # What the outputs see of the states, with the other argument of h2 at the samples.
@@ -97,17 +99,14 @@ def smoothed(
     if trajectory is None or not trajectory.hides_energy():
         return reference
     closeness = max(reference.residual, _CLOSEST)
-    rings = [size for size in _RINGS if size * system.n_inputs <= MAX_ORDER] or _RINGS[:1]
-    before, options = _with_ring(trajectory, 0, closeness)[0], []
-    for size in rings:
-        options.append(_with_ring(trajectory, size, closeness))
-        if len(options) > 1 and _CALMER * before > options[-2][0] < options[-1][0] / (
-            1 - _PROGRESS
-        ):
-            options.pop()
+    before = swings = _with_ring(trajectory, 0, closeness)[0]
+    for size in [x for x in _RINGS if x * system.n_inputs <= MAX_ORDER] or _RINGS[:1]:
+        left, ringed = _with_ring(trajectory, size, closeness)
+        if swings < _CALMER * before and left > (1 - _PROGRESS) * swings:
             break
-    swings, system = min(options, key=lambda option: option[0])
-    if swings > _CALMER * before:
+        if left < swings:
+            swings, system = left, ringed
+    if swings > _CALMER * before or trusted.error(system) > closeness + HIDDEN:
         return reference
     system, values = balanced(system, ROUND_OFF)
     system = _fewest_states(system, trajectory.system, trusted)
@@ -125,7 +124,10 @@ def _trajectory(system: LQOSystem, observations: Observations) -> _Trajectory | 
         return None
     points = max((block.observed_axes()[1] for block in observations.blocks), key=len)
     step = lattice_step(points, 1e-6)
-    return None if step is None else _Trajectory(system, points, step)
+    if step is None:
+        return None
+    early = points[points <= points[0] + _MOST_STEPS * step]
+    return _Trajectory(system, early, step) if len(early) > 1 else None
 
 
 def _with_ring(trajectory: _Trajectory, size: int, closeness: float) -> tuple[float, LQOSystem]:

@@ -165,6 +165,16 @@ def test_exact_samples_keep_a_mode_that_hides_between_them():
     assert (model.rom_ - system).h2_norm() < 1e-6 * system.h2_norm()
 
 
+@pytest.mark.parametrize("place", [7, 15])
+def test_an_early_spike_no_steeper_than_the_response_buys_no_states(rng, place):
+    t = np.arange(150.0)
+    h = np.exp(-0.04 * t) * np.sin(0.9 * t + 1) + np.exp(-0.06 * t) * np.cos(0.3 * t)
+    noisy = h + 1e-3 * rng.standard_normal(150)
+    noisy[place] += 0.5
+    model = QuadBTEstimator().fit(lqoid.from_time_kernels(t, noisy))
+    assert (model.r_, model.bad_samples_["point"].tolist()) == (4, [place])
+
+
 def test_an_impedance_that_rises_is_fitted_without_a_warning(rng):
     omega = np.geomspace(0.02, 6e4, 70)
     z = cell(omega, 1.6e-7)

@@ -5,6 +5,7 @@ has none. Arrays have the sampled axis first.
 """
 
 import numpy as np
+from scipy import ndimage
 
 # Longer runs count as a feature of the response.
 _LONGEST_RUN = 3
@@ -20,6 +21,9 @@ _JUMP, _CALM = 8.0, 3
 _ONSET, _PEAKS = 0.1, 0.95
 # Local medians are of blocks of this many samples, and the largest of three neighbours counts.
 _BLOCK = 16
+# Differences of this order take out a wave of six samples to a period, and raise a spike a
+# hundredfold. A spike must leave under this share of their squares; a mere corner leaves twice it.
+_DIFFERENCES, _LEFT_BY_SPIKE = 8, 0.005
 
 
 def suspects(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -57,6 +61,27 @@ def _jumps(values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndar
         )
         marked[run[:, found] - pad, channel[found]] = True
     return marked
+
+
+def off_the_curve(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Mark the samples of a time response that alone break its smoothness, however steep it is.
+
+    A model would take an early one for a burst of fast modes.
+    """
+    if len(values) < _BLOCK:
+        return np.zeros(values.shape, bool)
+    pattern = np.diff(np.eye(_DIFFERENCES + 1), _DIFFERENCES, axis=0)[0]
+    rough = np.diff(np.where(seen, values, np.nan), _DIFFERENCES, axis=0)
+    ends = [(_DIFFERENCES // 2,) * 2] + [(0, 0)] * (values.ndim - 1)
+    rough, known = (np.pad(x, ends) for x in (np.nan_to_num(rough), 1.0 * ~np.isnan(rough)))
+
+    def summed(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return ndimage.correlate1d(x, weights, axis=0, mode="constant")
+
+    # Near an end or a gap, too little of the pattern shows to tell it.
+    shown = summed(known, pattern**2)
+    explained = summed(rough, pattern) ** 2 / np.where(2 * shown > pattern @ pattern, shown, np.inf)
+    return explained > (1 - _LEFT_BY_SPIKE) * summed(rough**2, np.ones(_BLOCK + 1))
 
 
 def outliers(

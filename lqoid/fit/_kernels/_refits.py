@@ -24,6 +24,9 @@ from lqoid.system import LQOSystem
 # A fit absorbs some of the noise, and most of a slow one. A refit tells how much, which is added
 # back to the residual before the noise is described anew. The first few serve only for that.
 _CALIBRATIONS = 3
+# A crowded fit absorbs all of a noise that is shaped like its modes, and that would grow with each
+# new description. So at most this many times the residual is added back.
+_MOST_ABSORBED = 10
 # Up to this many samples leave their noise in doubt, so each refit meets a new description of it.
 _FEW_VALUES = 1000
 # A refit ends at a step that gains this share of what the noise would, on its own parameters.
@@ -58,6 +61,11 @@ def refits(
         for k, (block, x) in enumerate(zip(trusted.blocks, centre, strict=True)):
             if number < _CALIBRATIONS or x.size <= _FEW_VALUES:
                 absorbed = evaluator.table(block.order, block.rows, block.columns) - x
+                left = (block.values - x) * block.seen
+                most = _MOST_ABSORBED * np.linalg.norm(left)
+                absorbed = (
+                    absorbed * most / max(np.linalg.norm(absorbed * block.seen), most, 1e-300)
+                )
                 noises[k] = Surrogate.of(block, x, block.values - x + absorbed)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lqoid.fit._kernels._bins import Bins, find_bins
-from lqoid.fit._kernels._outliers import after_onset, suspects
+from lqoid.fit._kernels._outliers import after_onset, off_the_curve, suspects
 from lqoid.fit._kernels._response import bridged
 from lqoid.quadbt import PRECISION_MARGIN
 from lqoid.samples import Block, Kernel, KernelSamples, Observations, Table, locate
@@ -82,6 +82,8 @@ def _suspects(block: Block, parts: int) -> np.ndarray:
         suspects(v.swapaxes(0, 1), s.swapaxes(0, 1)) for v, s in zip(values, seen, strict=True)
     ]
     if parts == 1:
+        if block.order == 1:
+            marks[0] |= off_the_curve(block.values.swapaxes(0, 1), block.seen.swapaxes(0, 1))
         marks[0] &= after_onset(block.values.swapaxes(0, 1))
     return np.concatenate(marks).swapaxes(0, 1)
 
