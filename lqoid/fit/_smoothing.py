@@ -23,6 +23,8 @@ _PROBES = 4
 _RINGS = (8, 16, 32, 64, 128, 256)
 # Swings come early, and this many steps tell all modes apart, so later samples are left out.
 _MOST_STEPS = 4096
+# Two beating modes can at most double the peak of one, which is this factor in energy.
+_SURGE = 4
 # A larger ring must take this share off the swings, and the best must leave under the second.
 _PROGRESS, _CALMER = 0.2, 0.5
 # The smoothed model keeps the states that hold its residual within this factor of the fit's.
@@ -46,6 +48,15 @@ class _Trajectory:
         seen = _rows(self.samples[: self.count] * np.sqrt(self.weights)[:, None, None])
         root = np.asarray(np.linalg.qr(seen, mode="r"))
         self.output_map = np.hstack([system.C.T, *(M @ root.T for M in system.M if M.any())])
+
+        # What surges past the horizon has only cancelled within it, and is led to zero there.
+        sizes = self.energies(self.samples)
+        for M in filter(np.any, system.M):  # and h2 with both arguments there
+            sizes += step * np.sum((self.samples @ M @ self.samples.swapaxes(1, 2)) ** 2, (1, 2))
+        last, beyond = sizes[self.count // 2 : self.count], sizes[self.count :]
+        surges = beyond.max(initial=0) > _SURGE * last.max()
+        self.n_held = self.count if surges else len(self.places)
+        self.samples[self.n_held :] = 0
 
     def at_samples(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         return _states(A, B, self.start, self.step, self.places[-1] + 1)[self.places]
@@ -141,7 +152,8 @@ def _with_ring(trajectory: _Trajectory, size: int, closeness: float) -> tuple[fl
     if size:
         ring, inputs = _ring(size, trajectory.step, closeness, system.n_inputs)
         A, B = linalg.block_diag(system.A, ring), np.vstack([system.B, inputs])
-        samples, probes = trajectory.at_samples(A, B), trajectory.at_probes(A, B, n_steps)
+        samples = trajectory.at_samples(A, B)[: trajectory.n_held]
+        probes = trajectory.at_probes(A, B, n_steps)
         weight = closeness / np.sqrt(_PROBES)
         columns = np.vstack([_rows(samples), weight * _rows(probes)])
         targets = np.pad(weight * _rows(swings), [(len(_rows(samples)), 0), (0, 0)])
