@@ -120,7 +120,7 @@ def _parse_full_rows(
 ) -> Any:
     """Parse rows if none is short. The parser refuses a long row, but fills a short one."""
     parse = functools.partial(
-        _parse_exactly, separator=separator, decimal=mark, na_values=GAPS, dtype=texts
+        _parse_exactly, separator=separator, decimal=mark, na_values=GAPS, dtype=texts or None
     )
     if separator != b" " and b'"' not in raw:
         count = np.count_nonzero(np.frombuffer(raw, np.uint8) == ord(separator))
@@ -163,7 +163,7 @@ def _parse(raw: bytes, separator: bytes, **options: Any) -> Any:
             engine="c",
             sep=r"\s+" if separator == b" " else separator.decode(),
             header=None,
-            skipinitialspace=True,
+            skipinitialspace=b" " in raw,  # it slows the parser by a quarter
             skip_blank_lines=False,
             keep_default_na=False,
             low_memory=False,
