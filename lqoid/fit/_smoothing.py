@@ -6,6 +6,7 @@ spread up to the Nyquist frequency, gives the same samples with more states and 
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import interpolate, linalg
@@ -21,6 +22,7 @@ HIDDEN = 0.1
 _PROBES = 4
 # The rings that are tried, in states for each input. One is probed for two of its periods.
 _RINGS = (8, 16, 32, 64, 128, 256)
+_PROBED_STEPS = 2 * _RINGS[-1]
 # Swings come early, and this many steps tell all modes apart, so later samples are left out.
 _MOST_STEPS = 4096
 # Two beating modes can at most double the peak of one, which is this factor in energy.
@@ -40,7 +42,7 @@ class _Trajectory:
         self.system, self.step = system, step
         self.start, places = points[0], np.round((points - points[0]) / step).astype(int)
         # Past the horizon a ring could echo unseen, so the model's own samples go on there.
-        self.places = np.append(places, np.arange(places[-1] + 1, 2 * _RINGS[-1] + 1))
+        self.places = np.append(places, np.arange(places[-1] + 1, _PROBED_STEPS + 1))
         self.count = len(points)
         self.samples = self.at_samples(system.A, system.B)
         self.weights = trapezoid_weights(points)
@@ -65,17 +67,22 @@ class _Trajectory:
         fine = self.step / _PROBES
         return _states(A, B, self.start + fine / 2, fine, _PROBES * n_steps)
 
-    def spline(self, n_steps: int) -> np.ndarray:
-        """Return the states at the probes, as interpolated from the samples."""
-        near = slice(np.searchsorted(self.places, n_steps) + 1)
+    @cached_property
+    def swings(self) -> np.ndarray:
+        """What the states at the probes lack to the spline through the samples."""
+        near = slice(np.searchsorted(self.places, _PROBED_STEPS) + 1)
         curve = interpolate.CubicSpline(self.places[near], self.samples[near])
-        return curve((np.arange(_PROBES * n_steps) + 0.5) / _PROBES)
+        spline = curve((np.arange(_PROBES * _PROBED_STEPS) + 0.5) / _PROBES)
+        return spline - self.at_probes(self.system.A, self.system.B, _PROBED_STEPS)
+
+    def size_of(self, states: np.ndarray) -> float:
+        return float(np.sqrt(self.energies(states).sum()))
 
     def energies(self, states: np.ndarray) -> np.ndarray:
         return np.sum((states @ self.output_map) ** 2, axis=(1, 2))
 
     def hides_energy(self) -> bool:
-        early = self.places[: self.count][self.places[: self.count] <= 2 * _RINGS[-1]]
+        early = self.places[: self.count][self.places[: self.count] <= _PROBED_STEPS]
         if len(early) < 2:
             return False
         shown = self.energies(self.samples[: self.count])
@@ -105,12 +112,12 @@ def smoothed(
 
     `whole` is its system before balancing, which loses whatever huge swings dwarf.
     """
-    system, trusted = whole or reference.system, observations.without(reference.bad)
+    system = whole or reference.system
     trajectory = _trajectory(system, observations)
     if trajectory is None or not trajectory.hides_energy():
         return reference
-    closeness = max(reference.residual, _CLOSEST)
-    before = swings = _with_ring(trajectory, 0, closeness)[0]
+    trusted, closeness = observations.without(reference.bad), max(reference.residual, _CLOSEST)
+    before = swings = trajectory.size_of(trajectory.swings)
     for size in [x for x in _RINGS if x * system.n_inputs <= MAX_ORDER] or _RINGS[:1]:
         left, ringed = _with_ring(trajectory, size, closeness)
         if swings < _CALMER * before and left > (1 - _PROGRESS) * swings:
@@ -147,22 +154,20 @@ def _with_ring(trajectory: _Trajectory, size: int, closeness: float) -> tuple[fl
     The correction is zero at the samples. Between them it leads to their spline, with so little
     weight that no sample moves by more than the fit's `closeness` to it.
     """
-    system, n_steps = trajectory.system, 2 * _RINGS[-1]
-    swings = trajectory.spline(n_steps) - trajectory.at_probes(system.A, system.B, n_steps)
-    if size:
-        ring, inputs = _ring(size, trajectory.step, closeness, system.n_inputs)
-        A, B = linalg.block_diag(system.A, ring), np.vstack([system.B, inputs])
-        samples = trajectory.at_samples(A, B)[: trajectory.n_held]
-        probes = trajectory.at_probes(A, B, n_steps)
-        weight = closeness / np.sqrt(_PROBES)
-        columns = np.vstack([_rows(samples), weight * _rows(probes)])
-        targets = np.pad(weight * _rows(swings), [(len(_rows(samples)), 0), (0, 0)])
-        sizes = np.linalg.norm(columns, axis=0)
-        change = linalg.lstsq(columns / sizes, targets, lapack_driver="gelsy")[0] / sizes[:, None]
-        swings = swings - probes @ change
-        mix = np.eye(*change.shape) + change
-        system = system.replace(A=A, B=B, C=system.C @ mix.T, M=mix @ system.M @ mix.T)
-    return float(np.sqrt(trajectory.energies(swings).sum())), system
+    system, swings = trajectory.system, trajectory.swings
+    ring, inputs = _ring(size, trajectory.step, closeness, system.n_inputs)
+    A, B = linalg.block_diag(system.A, ring), np.vstack([system.B, inputs])
+    samples = trajectory.at_samples(A, B)[: trajectory.n_held]
+    probes = trajectory.at_probes(A, B, _PROBED_STEPS)
+    weight = closeness / np.sqrt(_PROBES)
+    columns = np.vstack([_rows(samples), weight * _rows(probes)])
+    targets = np.pad(weight * _rows(swings), [(len(_rows(samples)), 0), (0, 0)])
+    sizes = np.linalg.norm(columns, axis=0)
+    change = linalg.lstsq(columns / sizes, targets, lapack_driver="gelsy")[0] / sizes[:, None]
+    swings = swings - probes @ change
+    mix = np.eye(*change.shape) + change
+    system = system.replace(A=A, B=B, C=system.C @ mix.T, M=mix @ system.M @ mix.T)
+    return trajectory.size_of(swings), system
 
 
 def _ring(size: int, step: float, closeness: float, m: int) -> tuple[np.ndarray, np.ndarray]:
