@@ -5,6 +5,7 @@ import inspect
 import io
 import json
 import pickle
+from copy import copy
 from functools import reduce
 from pathlib import Path
 
@@ -17,15 +18,21 @@ import lqoid
 from lqoid import cli
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "signatures_340c4e5.json").read_text())
+# Each file holds the signatures that are new or changed since the one before.
+RELEASES = [json.loads(path.read_text()) for path in sorted(HERE.glob("signatures_*.json"))]
+FITS = ["table", "exact_table", "plain_table", "response", "squares", "solves"]
+FITS += ["records", "plain_records", "squared_records"]
+PICKLED_FITS = [(name, release) for release in ("8094951", "cfca831") for name in FITS]
+PICKLED_FITS += [(name, "cfca831") for name in ("time_table", "power", "late_records")]
 
 
 def load(name, release="340c4e5"):
     return pickle.loads((HERE / f"{name}_{release}.pkl").read_bytes())
 
 
-def test_every_released_call_still_binds():
-    for name, released in RELEASED["signatures"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_call_still_binds(release):
+    for name, released in release["signatures"].items():
         module, path = name.split(":")
         found = reduce(getattr, path.split("."), importlib.import_module(module))
         if released is None:
@@ -39,8 +46,9 @@ def test_every_released_call_still_binds():
         assert all(p.default is not p.empty for p in added), name
 
 
-def test_every_released_flag_is_still_offered(capsys):
-    for command, flags in RELEASED["flags"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_flag_is_still_offered(release, capsys):
+    for command, flags in release["flags"].items():
         assert cli.main([command, "--help"]) == 0
         assert set(flags) <= set(capsys.readouterr().out.replace(",", " ").split())
 
@@ -81,24 +89,18 @@ def test_a_new_pickle_names_public_classes_only(name):
             named.add((module, name))
             return super().find_class(module, name)
 
-    copy = Recording(io.BytesIO(pickle.dumps(model))).load()
+    loaded = Recording(io.BytesIO(pickle.dumps(model))).load()
     ours = {entry for entry in named if entry[0].startswith("lqoid")}
     assert ("lqoid", "QuadBTEstimator") in ours <= {("lqoid", name) for name in lqoid.__all__}
-    np.testing.assert_array_equal(copy[-1].with_order(2).rom_.A, model[-1].rom_.A)
+    np.testing.assert_array_equal(loaded[-1].with_order(2).rom_.A, model[-1].rom_.A)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.filterwarnings("ignore:Poor fit")
-@pytest.mark.parametrize(
-    "name",
-    [
-        "table", "exact_table", "plain_table", "response", "squares", "solves",
-        "records", "plain_records", "squared_records",
-    ],
-)  # fmt: skip
-def test_a_pickled_fit_keeps_every_method(name):
+@pytest.mark.filterwarnings("ignore:Poor fit", "ignore:The horizon misses")
+@pytest.mark.parametrize(("name", "release"), PICKLED_FITS)
+def test_a_pickled_fit_keeps_every_method(name, release):
     """The fixture holds what its release computed. A refit may differ by a share of its errors."""
-    saved = load(name, "8094951")
+    saved = load(name, release)
     u, t, size = saved["u"], saved["t"], np.linalg.norm(saved["y"])
     model = pickle.loads(pickle.dumps(saved["model"]))
     last = model[-1] if isinstance(model, Pipeline) else model
@@ -113,7 +115,22 @@ def test_a_pickled_fit_keeps_every_method(name):
     modes = last.modes()
     for key, released in saved["modes"].items():
         np.testing.assert_allclose(modes[key], released, 0.7 if "std" in key else 1e-9, 1e-7)
+    late = model[0].transform(u) if name == "late_records" else u
     for other in last.sample_models(3, random_state=0):
-        assert np.linalg.norm(other.simulate(u, t) - y) < 5 * np.linalg.norm(std) + 1e-7 * size
-    assert np.linalg.norm(last.with_order(2).predict(u, t) - saved["y_of_order_2"]) < 0.05 * size
-    assert np.linalg.norm(last.with_order(None).predict(u, t) - y) < 0.02 * size
+        drawn = copy(last)
+        drawn.rom_ = other
+        assert np.linalg.norm(drawn.predict(late, t) - y) < 5 * np.linalg.norm(std) + 1e-7 * size
+    of_order_2 = last.with_order(2).predict(late, t)
+    assert np.linalg.norm(of_order_2 - saved["y_of_order_2"]) < 0.05 * size
+    assert np.linalg.norm(last.with_order(None).predict(late, t) - y) < 0.02 * size
+
+
+@pytest.mark.parametrize("hold", ["zero", "linear", "bandlimited"])
+def test_a_pickled_discrete_model_and_its_streams_go_on(hold):
+    saved = load("discrete", "cfca831")
+    u, own = saved["u"], saved[hold]
+    np.testing.assert_allclose(saved["system"].simulate(u, saved["t"]), saved["y"], 1e-9)
+    np.testing.assert_allclose(own["model"].simulate(u, x0="steady"), own["y"], 1e-9)
+    assert own["model"].output_units == ("J", "W")
+    for stream, first in ((own["fresh_stream"], 0), (own["stream_after_40"], 40)):
+        np.testing.assert_allclose([stream.step(x) for x in u[first:]], own["y"][first:], 1e-9)
