@@ -24,6 +24,8 @@ def from_time_kernels(
     dh2: ArrayLike | None = None,
     h1_std: ArrayLike | None = None,
     h2_std: ArrayLike | None = None,
+    dh1_std: ArrayLike | None = None,
+    dh2_std: ArrayLike | None = None,
     units: str = "s",
     input_labels: Sequence[Any] | None = None,
     output_labels: Sequence[Any] | None = None,
@@ -42,6 +44,8 @@ def from_time_kernels(
         Derivatives in `t` and `t2`, per second.
     h1_std, h2_std : float, or arrays shaped like `h1` and `h2`, optional
         Standard deviation of each sample.
+    dh1_std, dh2_std : float, or arrays shaped like `dh1` and `dh2`, optional
+        Likewise for the derivatives.
     units : str, default "s"
         Unit of the times.
     input_labels, output_labels : sequences of length m and p, optional
@@ -60,6 +64,7 @@ def from_time_kernels(
     """
     axes = (t, t if t1 is None else t1, t if t2 is None else t2)
     arrays = {"h1": h1, "h2": h2, "dh1": dh1, "dh2": dh2, "h1_std": h1_std, "h2_std": h2_std}
+    arrays |= {"dh1_std": dh1_std, "dh2_std": dh2_std}
     return as_dataset(assemble("t", axes, arrays, units, input_labels, output_labels))
 
 
@@ -74,6 +79,8 @@ def from_transfer_functions(
     dh2: ArrayLike | None = None,
     h1_std: ArrayLike | None = None,
     h2_std: ArrayLike | None = None,
+    dh1_std: ArrayLike | None = None,
+    dh2_std: ArrayLike | None = None,
     units: str = "rad/s",
     input_labels: Sequence[Any] | None = None,
     output_labels: Sequence[Any] | None = None,
@@ -92,6 +99,8 @@ def from_transfer_functions(
         Derivatives in `s` and `s2`, which are in rad/s whatever `units` says.
     h1_std, h2_std : float, or arrays shaped like `h1` and `h2`, optional
         Standard deviation of each complex sample.
+    dh1_std, dh2_std : float, or arrays shaped like `dh1` and `dh2`, optional
+        Likewise for the derivatives.
     units : str, default "rad/s"
         Unit of the frequencies, such as "Hz" or "GHz".
     input_labels, output_labels : sequences of length m and p, optional
@@ -110,6 +119,7 @@ def from_transfer_functions(
     """
     axes = (omega, omega if omega1 is None else omega1, omega if omega2 is None else omega2)
     arrays = {"h1": h1, "h2": h2, "dh1": dh1, "dh2": dh2, "h1_std": h1_std, "h2_std": h2_std}
+    arrays |= {"dh1_std": dh1_std, "dh2_std": dh2_std}
     return as_dataset(assemble("omega", axes, arrays, units, input_labels, output_labels))
 
 

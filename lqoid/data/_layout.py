@@ -11,9 +11,11 @@ from lqoid.samples import LOOKUP_RTOL, Domain, distinct, locate
 
 AXES = {"t": "time", "omega": "frequency", "freq": "frequency", "frequency": "frequency"}
 CHANNELS = {1: ("output", "input"), 2: ("output", "input1", "input2")}
-ORDERS = {"h1": 1, "dh1": 1, "h1_std": 1, "h2": 2, "dh2": 2, "h2_std": 2}
+ORDERS = {
+    name.format(order): order for order in (1, 2) for name in ("h{}", "dh{}", "h{}_std", "dh{}_std")
+}
 # h2 may be given as ``z(a)' W z(b)``. These hold z, laid out as their linear namesakes are.
-FACTORS = {"h2_factor": "h1", "dh2_factor": "dh1", "h2_factor_std": "h1_std"}
+FACTORS = {name.replace("1", "2_factor"): name for name in ORDERS if ORDERS[name] == 1}
 WEIGHTS = "h2_weights"
 # The diagonal ``H2(-iw, iw)`` alone, which has no phase, and its standard deviation.
 POWER, POWER_STD = "power", "power_std"
@@ -84,7 +86,7 @@ def read_layout(data: xr.Dataset) -> Layout:
         )
     dims = {name: _sampled_dims(data, own, ORDERS[name]) for name, own in names.items()}
     for name in names:
-        parent = f"h{ORDERS[name]}"
+        parent = name.removesuffix("_std") if name.endswith("std") else f"h{ORDERS[name]}"
         if parent not in names:
             raise ValueError(f"The data hold {names[name]!r} but no {parent!r}.")
         if set(data.variables[names[name]].dims) != set(data.variables[names[parent]].dims):

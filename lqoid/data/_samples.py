@@ -80,9 +80,9 @@ def read_table(data: xr.Dataset, layout: Layout, name: str) -> Table:
 def _read_kernel(data: xr.Dataset, layout: Layout, order: int) -> Kernel:
     in_frequency = layout.domain == "frequency"
     values = read_table(data, layout, f"h{order}")
-    derivative, std = (
+    derivative, std, derivative_std = (
         read_table(data, layout, name) if name in layout.names else None
-        for name in (f"dh{order}", f"h{order}_std")
+        for name in (f"dh{order}", f"h{order}_std", f"dh{order}_std")
     )
     nonzero, has_nan = values.scan()
     rows, columns = values.grids
@@ -92,13 +92,14 @@ def _read_kernel(data: xr.Dataset, layout: Layout, order: int) -> Kernel:
         rows, columns = columns, rows
     if derivative is not None:
         has_nan |= derivative.scan()[1]
-    if std is not None and np.any(np.asarray(data[std.name].min()) <= 0):
-        raise ValueError(f"{std.name!r} must be positive, got {float(data[std.name].min()):g}.")
+    for table in filter(None, (std, derivative_std)):
+        if (least := float(data[table.name].min())) <= 0:
+            raise ValueError(f"{table.name!r} must be positive, got {least:g}.")
     if in_frequency and nonzero:
         _check_conjugate_symmetry(values, rows, columns)
         if order == 2:
             _check_quadrants(values, rows, columns)
-    return Kernel(order, rows, columns, values, derivative, std, has_nan, not nonzero)
+    return Kernel(order, rows, columns, values, derivative, std, derivative_std, has_nan, not nonzero)
 
 
 def _check_conjugate_symmetry(table: Table, rows: np.ndarray, columns: np.ndarray) -> None:

@@ -32,8 +32,8 @@ def integrated(data: xr.Dataset, times: int) -> xr.Dataset:
         changed[names["h1"]] = h1 / s**times
         if "dh1" in names:
             changed[names["dh1"]] = (data[names["dh1"]].variable - times * h1 / s) / s**times
-        if "h1_std" in names:
-            changed[names["h1_std"]] = data[names["h1_std"]].variable / abs(s) ** times
+        for name in {"h1_std", "dh1_std"} & set(names):
+            changed[names[name]] = data[names[name]].variable / abs(s) ** times
         # The type tells the samples' round-off, and so must stay.
         return data.assign({
             name: x.astype(np.result_type(data[name].dtype, "f4" if "std" in name else "c8"))

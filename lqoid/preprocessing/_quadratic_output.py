@@ -170,11 +170,12 @@ def _with_weights(data: xr.Dataset, forms: list[sparse.spmatrix]) -> xr.Dataset:
     is_diagonal = all(W.count_nonzero() == np.count_nonzero(W.diagonal()) for W in forms)
     if "h2_factor" in data:
         factor = data["h2_factor"]
-        has_gaps = bool(factor.isnull().any())
+        has_gaps = any(bool(data[name].isnull().any()) for name in FACTORS if name in data)
         if has_gaps:
             _check_alive(factor)
         # Combinations of sensors have no gaps, deviations or records of their own.
-        may_mix = not (has_gaps or "h2_factor_std" in data or has_records(data))
+        has_std = "h2_factor_std" in data or "dh2_factor_std" in data
+        may_mix = not (has_gaps or has_std or has_records(data))
         n_directions = factor.size // factor.sizes["factor"] * (1 + (factor.dtype.kind == "c"))
         is_oversized = factor.sizes["factor"] > n_directions
         if may_mix and (is_oversized or (len(forms) == 1 and not is_diagonal)):

@@ -27,6 +27,7 @@ class Kernel:
     values: Table
     derivative: Table | None = None
     std: Table | None = None
+    derivative_std: Table | None = None
     has_nan: bool = False
     is_zero: bool = False
 
@@ -96,7 +97,7 @@ class KernelSamples:
                 gain = output_gains[1 - kernel.order][:, None, None] * gain
             tables: dict[str, Any] = {
                 name: table.times(gain)
-                for name in ("values", "derivative", "std")
+                for name in ("values", "derivative", "std", "derivative_std")
                 if (table := getattr(kernel, name))
             }
             kernels.append(replace(kernel, **tables))
