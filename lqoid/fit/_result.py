@@ -14,7 +14,7 @@ N_MODELS = 50
 
 BAD_SAMPLE = np.dtype(
     [
-        ("kernel", "U2"),
+        ("kernel", "U3"),
         ("point", float),
         ("point2", float),
         ("output", int),

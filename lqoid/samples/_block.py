@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Block:
-    """Samples of one kernel.
+    """Samples of one kernel, or of its derivative in the last argument.
 
     Attributes
     ----------
@@ -28,6 +28,12 @@ class Block:
     precision: np.ndarray | None
     has_std: bool
     emphasis: np.ndarray | None = None
+    is_derivative: bool = False
+
+    @property
+    def name(self) -> str:
+        """The standard name of the variable."""
+        return "d" * self.is_derivative + f"h{self.order}"
 
     @property
     def sample_weights(self) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqoid.samples._block import Block
 from lqoid.samples._grids import is_long_and_uniform
 from lqoid.samples._kernels import Domain
 from lqoid.system import LQOSystem, StateResponse
@@ -73,6 +74,10 @@ class KernelEvaluator:
         if order == 1 and self.domain == "frequency":
             values += self.system.D[:, None, :]
         return values
+
+    def at(self, block: Block) -> np.ndarray:
+        """Return the system's values in place of a block's samples."""
+        return self.table(block.order, block.rows, block.columns, block.is_derivative)
 
     def _long_impulse_response(self, t: np.ndarray) -> np.ndarray:
         """Write each time as a long plus a short step, so that few states give all samples."""

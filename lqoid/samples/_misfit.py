@@ -33,7 +33,8 @@ class Observations:
     """The samples that a fit is judged and refined on: all of them, or a spread of a huge table.
 
     `precision` is the round-off of the stored values. Outputs that `are_factors` of a sum of
-    squares count only together, and each by its size.
+    squares count only together, and each by its size. The `derivatives` are fitted like the
+    `blocks` of values, at the same points, but have no part in any norm.
     """
 
     domain: Domain
@@ -41,11 +42,12 @@ class Observations:
     precision: float
     weighting: Weighting = "h2"
     are_factors: bool = False
+    derivatives: tuple[Block, ...] = ()
 
     @classmethod
     def of(cls, samples: KernelSamples) -> "Observations":
         """Load the samples, with the weights of the H2 norm."""
-        blocks = []
+        blocks, derivatives = [], []
         for kernel in samples.kernels:
             rows, columns = kernel.rows, kernel.columns
             if kernel.order == 2:
@@ -60,14 +62,31 @@ class Observations:
                 if np.array_equal(kernel.rows, kernel.columns):
                     columns = rows
             weights = axis_weights(samples.domain, "h2", kernel.order, rows, columns)
-            typical = _typical_std(samples, kernel)
-            blocks.append(_read(samples, kernel, rows, columns, *weights, typical))
-        return cls(samples.domain, tuple(blocks), samples.precision)
+            grid = rows, columns, *weights
+            blocks.append(_read(samples, kernel, *grid, _typical_std(samples, kernel)))
+            if kernel.derivative is not None:
+                slope = replace(kernel, values=kernel.derivative, std=kernel.derivative_std)
+                block = _read(samples, slope, *grid, _typical_std(samples, slope))
+                derivatives += [replace(block, is_derivative=True)] * bool(block.seen.any())
+        return cls(samples.domain, tuple(blocks), samples.precision, derivatives=tuple(derivatives))
+
+    @property
+    def every(self) -> tuple[Block, ...]:
+        """The blocks of the values, and then those of the derivatives."""
+        return self.blocks + self.derivatives
+
+    def with_blocks(self, every: Iterable[Block]) -> "Observations":
+        """Return other blocks of values and of derivatives, under the same norm."""
+        every = tuple(every)
+        blocks, derivatives = (
+            tuple(x for x in every if x.is_derivative == kind) for kind in (False, True)
+        )
+        return replace(self, blocks=blocks, derivatives=derivatives)
 
     @property
     def n_values(self) -> int:
         """How many real numbers were observed."""
-        return self.parts * sum(int(np.count_nonzero(block.seen)) for block in self.blocks)
+        return self.parts * sum(int(np.count_nonzero(block.seen)) for block in self.every)
 
     @property
     def parts(self) -> int:
@@ -89,26 +108,26 @@ class Observations:
         if weighting == self.weighting:
             return self
         blocks = []
-        for block in self.blocks:
+        for block in self.every:
             positive = block.columns[: len(block.columns) // self.parts ** (block.order - 1)]
             rows, columns = axis_weights(self.domain, weighting, block.order, block.rows, positive)
             columns = np.resize(columns, len(block.columns))
             plain = replace(block, row_weights=rows, column_weights=columns, emphasis=None)
             blocks.append(emphasised(plain, weighting))
-        return replace(self, blocks=tuple(blocks), weighting=weighting)
+        return replace(self.with_blocks(blocks), weighting=weighting)
 
     def without(self, bad: Sequence[np.ndarray]) -> "Observations":
-        """Count the samples that are marked, block by block, as missing."""
-        return replace(self, blocks=tuple(map(Block.without, self.blocks, bad))) if bad else self
+        """Count the samples that are marked in `every` block as missing."""
+        return self.with_blocks(map(Block.without, self.every, bad)) if bad else self
 
     def transposed(self) -> "Observations":
         """Return the samples of the dual of a linear system."""
-        return replace(self, blocks=tuple(block.rearranged() for block in self.blocks))
+        return self.with_blocks(block.rearranged() for block in self.every)
 
     def coarse(self) -> "Observations":
         """Return every few samples of a large table, enough to tell if a model is exact."""
         blocks = []
-        for block in self.blocks:
+        for block in self.every:
             if block.order == 1 and not self.is_linear and len(block.columns) > _PROBE_SUMS:
                 # In time, h1 is sampled at every sum of two nodes.
                 kept = np.zeros(1, int), spread(len(block.columns), _PROBE_SUMS)
@@ -118,7 +137,7 @@ class Observations:
                 columns = np.flatnonzero(np.arange(len(block.columns)) % half % stride == 0)
                 block = block.rearranged((np.arange(0, len(block.rows), stride), columns))
             blocks.append(block)
-        return replace(self, blocks=tuple(blocks))
+        return self.with_blocks(blocks)
 
     def error(self, system: LQOSystem) -> float:
         """Return the norm of the residual over the norm of the samples."""
@@ -189,7 +208,7 @@ def _relative_error(blocks: Iterable[Block], system: LQOSystem, domain: Domain) 
         for block in blocks:
             size += block.size
             try:
-                residual = evaluator.table(block.order, block.rows, block.columns)
+                residual = evaluator.at(block)
             except (ValueError, np.linalg.LinAlgError):  # a pole lies on a sample
                 return WORST_ERROR
             residual -= block.values

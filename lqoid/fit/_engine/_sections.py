@@ -164,6 +164,26 @@ class Sections:
             f[is_double, 3] = wt[is_double] * f[is_double, 2] / 6
         return f
 
+    def differentiated_in_frequency(self, f: np.ndarray) -> np.ndarray:
+        """Return the derivatives in s of the functions that `in_frequency` gave."""
+        w, result = self.frequency[:, None], np.empty_like(f)
+        result[:, 0] = self.kappa[:, None] * f[:, 1] ** 2 - f[:, 0] ** 2
+        result[:, 1] = -2 * f[:, 0] * f[:, 1]
+        if f.shape[1] > 2:
+            result[:, 2] = -2 * w * (result[:, 0] * f[:, 1] + f[:, 0] * result[:, 1])
+            result[:, 3] = -2 * w * f[:, 1] * result[:, 1]
+        return result
+
+    def differentiated_in_time(self, t: np.ndarray, f: np.ndarray) -> np.ndarray:
+        """Return the derivatives in t of the functions that `in_time` gave."""
+        w, z, result = self.frequency[:, None], self.damping[:, None], np.empty_like(f)
+        result[:, 0] = -w * (z * f[:, 0] + self.kappa[:, None] * f[:, 1])
+        result[:, 1] = w * (f[:, 0] - z * f[:, 1])
+        if f.shape[1] > 2:
+            result[:, 2] = -w * (f[:, 1] + t * result[:, 1])
+            result[:, 3] = w * (f[:, 2] / 2 - z * f[:, 3])
+        return result
+
     @cached_property
     def states(self) -> np.ndarray:
         """Each input's two state responses in terms of f0 and f1, (m, k, 2, 2)."""

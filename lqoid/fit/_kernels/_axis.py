@@ -55,9 +55,15 @@ class Shape(NamedTuple):
 
 
 class Axis:
-    """Sorted, non-negative times or frequencies. A frequency gives a real and an imaginary row."""
+    """Sorted, non-negative times or frequencies. A frequency gives a real and an imaginary row.
 
-    def __init__(self, domain: Domain, points: np.ndarray, shape: Shape) -> None:
+    The rows are those of the values, then those of any derivatives, and then the probes.
+    """
+
+    def __init__(
+        self, domain: Domain, points: np.ndarray, shape: Shape, has_derivatives: bool = False
+    ) -> None:
+        self.has_derivatives, self.n_samples = has_derivatives, len(points) * (1 + has_derivatives)
         self.domain, self.points, self.parts = domain, points, 2 if domain == "frequency" else 1
         low, high, self._shape = points[0], points[-1], shape
         self.step = lattice_step(points, GRID_RTOL) if domain == "time" else None
@@ -77,25 +83,46 @@ class Axis:
 
     def functions(self, sections: Sections, slopes: bool = False) -> np.ndarray:
         """Return the functions of the sections at the samples and the probes, (k, 2 or 4, rows)."""
+        count = len(self.points)
         if self.domain == "frequency":
-            return sections.in_frequency(self._all, slopes).view(float)
-        values = sections.in_time(self._all, slopes)
+            values = sections.in_frequency(self._all, slopes)
+        else:
+            values = sections.in_time(self._all, slopes)
         if n := self._n_chords:
             values[..., -n:] -= (values[..., :n] + values[..., 1 : n + 1]) / 2
-        return values
+        if self.has_derivatives:
+            own, probes = values[..., :count], values[..., count:]
+            if self.domain == "frequency":
+                derivatives = sections.differentiated_in_frequency(own)
+            else:
+                derivatives = sections.differentiated_in_time(self.points, own)
+            values = np.concatenate([own, derivatives, probes], axis=2)
+        return values.view(float)
 
     @cached_property
     def is_sample(self) -> np.ndarray:
         """Which rows are samples, and not probes."""
-        return np.arange(self.parts * len(self._all)) < self.parts * len(self.points)
+        return np.repeat(np.arange(self.n_samples + self.n_probes) < self.n_samples, self.parts)
 
-    def by_point(self, rows: np.ndarray) -> np.ndarray:
+    @cached_property
+    def constant(self) -> np.ndarray:
+        """The rows of a feedthrough of 1, in frequency."""
+        values = np.ones(self.n_samples + self.n_probes, complex)
+        values[len(self.points) : self.n_samples] = 0
+        return values.view(float)
+
+    def by_sample(self, rows: np.ndarray) -> np.ndarray:
         """Average values (..., rows) over the parts of each sample, without the probes."""
-        rows = rows[..., : self.parts * len(self.points)]
+        rows = rows[..., : self.parts * self.n_samples]
         return (rows[..., ::2] + rows[..., 1::2]) / 2 if self.parts == 2 else rows
 
+    def by_point(self, rows: np.ndarray) -> np.ndarray:
+        """Add up what `by_sample` gives for the value and the derivative at each point."""
+        return self.by_sample(rows).reshape(*rows.shape[:-1], -1, len(self.points)).sum(axis=-2)
+
     def probe_variances(self, values: np.ndarray) -> np.ndarray:
-        """Return the prior's variance at each probe, for samples (..., points)."""
+        """Return the prior's variance at each probe, for samples (..., n_samples)."""
+        values, derivatives = np.split(values, [len(self.points)], axis=-1)
         power, share = np.abs(values) ** 2, max(len(self.points) // _NEAREST, 2)
         peak = power.max(axis=-1, keepdims=True)
         parts = [
@@ -110,6 +137,9 @@ class Axis:
         if n := self._n_chords:
             bends = (np.diff(values[..., : n + 2], 2, prepend=values[..., :1])[..., :n] / 4) ** 2
             bends = np.pad(bends, [(0, 0)] * (bends.ndim - 1) + [(0, n - bends.shape[-1])])
+            if self.has_derivatives:  # they may tell of a mode that the values alias
+                rises = derivatives[..., :n] * np.diff(self.points[: n + 1])
+                bends = np.maximum(bends, ((rises - np.diff(values[..., : n + 1])) / 4) ** 2)
             # Across a hole in the grid, the chord says next to nothing.
             is_hole = np.diff(self.points[: n + 1]) > 1.5 * (self.step or 0)
             swing = np.where(is_hole, _GAIN_BEYOND, _SWING)
@@ -137,7 +167,7 @@ class Axis:
         if self.domain == "frequency":
             lines = self.points[self.points > 0]
         else:
-            ends = 1 / self.points[-1], self._bounds[1]
+            ends = 1 / self.points[-1], self._nyquist * (1 + self.has_derivatives)
             count = min(_NARROW_CANDIDATES, len(self.points))
             lines = np.union1d(np.geomspace(*ends, count // 2)[:-1], np.linspace(*ends, count)[1:])
         sweep = lines[spread(len(lines), _NARROW_CANDIDATES)]
@@ -164,14 +194,21 @@ class Axis:
     @cached_property
     def _bounds(self) -> tuple[float, float]:
         """The highest decay, and the highest damped frequency."""
-        points = self.points
         if self.domain == "frequency":
-            return _FARTHEST * points[-1], _FARTHEST * points[-1]
+            return _FARTHEST * self.points[-1], _FARTHEST * self.points[-1]
+        return self._fastest, self._nyquist * (_FARTHEST if self.has_derivatives else 1)
+
+    @property
+    def _fastest(self) -> float:
+        """The decay of a mode that is over before the times could show it."""
         if self.step:
-            fastest = (_LASTING if self._shape.starts_late else _FLEETING) / self.step
-        else:
-            fastest = _BEFORE_FIRST / points[0] if points[0] else _FLEETING / points[1]
-        return fastest, np.pi / (self.step or max(np.diff(points).min(), 1 / fastest))
+            return (_LASTING if self._shape.starts_late else _FLEETING) / self.step
+        return _BEFORE_FIRST / self.points[0] if self.points[0] else _FLEETING / self.points[1]
+
+    @property
+    def _nyquist(self) -> float:
+        """The frequency beyond which the values at the closest times alias."""
+        return np.pi / (self.step or max(np.diff(self.points).min(), 1 / self._fastest))
 
 
 def _doubling(gap: float, span: float, end: float) -> np.ndarray:

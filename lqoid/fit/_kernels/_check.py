@@ -200,10 +200,10 @@ def _of_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> 
 def _list_bad_samples(observations: Observations, bad: tuple[np.ndarray, ...]) -> np.ndarray:
     """Return the marked samples by kernel, coordinates and channels."""
     found: list[tuple] = []
-    for block, marks in zip(observations.blocks, bad, strict=False):
+    for block, marks in zip(observations.every, bad, strict=False):
         for row, column, output, first, second in np.argwhere(marks):
             if block.order == 1:
-                found.append(("h1", block.columns[column], np.nan, output, second, -1))
+                found.append((block.name, block.columns[column], np.nan, output, second, -1))
             else:
-                found.append(("h2", block.rows[row], block.columns[column], output, first, second))
+                found.append((block.name, block.rows[row], block.columns[column], output, first, second))
     return np.array([(*entry, -1, np.nan) for entry in found], BAD_SAMPLE)

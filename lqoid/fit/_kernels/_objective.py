@@ -38,8 +38,8 @@ class KernelObjective:
     ----------
     is_dual : whether the samples are transposed. A linear system with more inputs than outputs has
         fewer nonlinear parameters that way.
-    axes : those of each block's arguments.
-    variances, bad, guesses : for each block, arrays shaped like its values. Where weights are
+    axes : those of each kernel's arguments.
+    variances, bad, guesses : for every block, arrays shaped like its values. Where weights are
         pooled, the guesses stand in for the gaps of `h1` and for the bad samples of a large `h2`.
     leverages : those of the last fit to `h2`.
     order : about that of the fits to come, which decides what they can afford.
@@ -77,9 +77,9 @@ class KernelObjective:
             observations = replace(observations, blocks=(first, *observations.blocks[1:]))
         if is_dual := observations.is_linear and D.shape[1] > D.shape[0]:
             observations, D = observations.transposed(), D.T
-            variances, bad = ([x[0].swapaxes(2, 4)] for x in (variances, bad))
-        axes: dict[bytes, Axis] = {}
-        sizes = np.abs(first.without(bad[0].swapaxes(2, 4) if is_dual else bad[0]).values)
+            variances, bad = ([x.swapaxes(2, 4) for x in each] for each in (variances, bad))
+        axes: dict[tuple[bytes, bool], Axis] = {}
+        sizes = np.abs(observations.blocks[0].without(bad[0]).values)
         shape = Shape(
             decays=observations.weighting == "h2",
             starts_late=bool(sizes[:, :2].max() < _AT_REST * sizes.max()),
@@ -89,29 +89,30 @@ class KernelObjective:
         if shape.starts_late and domain == "time":
             observations = replace(observations, precision=max(observations.precision, _LATE))
 
-        def axis(points: np.ndarray) -> Axis:
-            if (key := points.tobytes()) not in axes:
-                axes[key] = Axis(domain, points, shape)
+        def axis(points: np.ndarray, has_derivatives: bool = False) -> Axis:
+            if (key := (points.tobytes(), has_derivatives)) not in axes:
+                axes[key] = Axis(domain, points, shape, has_derivatives)
             return axes[key]
 
-        own = tuple(
-            (axis(block.columns),)
-            if block.order == 1
-            else (axis(block.rows), axis(block.columns[: len(block.columns) // observations.parts]))
-            for block in observations.blocks
-        )
+        def axes_of(block: Block) -> tuple[Axis, ...]:
+            has_derivatives = any(x.order == block.order for x in observations.derivatives)
+            columns = np.split(block.columns, observations.parts ** (block.order - 1))[0]
+            last = axis(columns, has_derivatives)
+            return (last,) if block.order == 1 else (axis(block.rows), last)
+
+        own = tuple(map(axes_of, observations.blocks))
         has_feedthrough = known is None and shows_feedthrough
         return cls(observations, D, has_feedthrough, is_dual, own, tuple(variances), tuple(bad))
 
     @cached_property
     def region(self) -> Axis:
-        """The axis with the most points."""
-        return max((axis for own in self.axes for axis in own), key=lambda axis: len(axis.points))
+        """The axis with the most samples."""
+        return max((axis for own in self.axes for axis in own), key=lambda axis: axis.n_samples)
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
         """The samples that count, with each of a square table averaged with its mirror image."""
-        blocks = map(Block.without, self.observations.blocks, self.bad)
+        blocks = map(Block.without, self.observations.every, self.bad)
         return tuple(symmetrised(x) if self.is_square(x) else x for x in blocks)
 
     @cached_property
@@ -135,7 +136,7 @@ class KernelObjective:
     @cached_property
     def terms(self) -> tuple[Response | Table, ...]:
         """The regression of each kernel."""
-        return tuple(map(self._term, range(len(self.blocks))))
+        return tuple(map(self._term, self.axes))
 
     def solve(self, sections: Sections) -> tuple[ResponseSolution | TableSolution, ...]:
         """Fit C, D and M."""
@@ -153,27 +154,24 @@ class KernelObjective:
         Misfit is still to be modelled, so it counts as the user's norm would have it.
         """
         observations = self.observations
-        fitted = tuple(solution.fitted() for solution in fit.solutions)
+        fitted = self.fitted(fit)
         floors = [round_off(block, observations.precision) for block in self.blocks]
-        arguments = zip(observations.blocks, fitted, self.variances, floors, strict=True)
+        arguments = zip(observations.every, fitted, self.variances, floors, strict=True)
         bad = tuple(find_outliers(*each, observations.domain) for each in arguments)
         leverages = None if observations.is_linear else fit.solutions[-1].sides
         other = replace(self, bad=bad, guesses=fitted, leverages=leverages, order=fit.order)
         if all(map(np.array_equal, bad, self.bad)):
             vars(other)["blocks"] = self.blocks
         # Without h2 to tell them, the poles and B absorb noise where C does.
-        variances, shares, absorbing = (
-            [],
-            [],
-            1 + observations.is_linear * self.known.shape[1] / len(self.known),
-        )
-        for block, values, floor, solution in zip(
-            other.blocks, fitted, floors, fit.solutions, strict=True
-        ):
-            noise, misfit = noise_of(block, values, absorbing * solution.leverages())
+        absorbing = 1 + observations.is_linear * self.known.shape[1] / len(self.known)
+        absorbed = self._by_block([absorbing * x.leverages() for x in fit.solutions])
+        variances, shares = [], []
+        for block, values, floor, part in zip(other.blocks, fitted, floors, absorbed, strict=True):
+            noise, misfit = noise_of(block, values, part)
             variances.append(noise + misfit + floor)
-            shares.append(1 - np.mean(misfit / variances[-1]) if misfit.any() else 1.0)
-        result = replace(other, variances=tuple(variances), noise_share=float(shares[-1]))
+            if block.order == observations.blocks[-1].order:
+                shares.append(1 - np.mean(misfit / variances[-1]) if misfit.any() else 1.0)
+        result = replace(other, variances=tuple(variances), noise_share=float(np.mean(shares)))
         vars(result)["blocks"] = other.blocks
         return result
 
@@ -197,26 +195,60 @@ class KernelObjective:
         return tuple(x.swapaxes(2, 4) if self.is_dual else x for x in arrays)
 
     def is_square(self, block: Block) -> bool:
-        return block.order == 2 and self.axes[-1][0] is self.axes[-1][1]
+        """Tell whether a block holds each of its samples twice, mirrored."""
+        rows, columns = self.axes[-1][0].points, self.axes[-1][-1].points
+        return block.name == "h2" and np.array_equal(rows, columns)
 
-    def _term(self, number: int) -> Response | Table:
-        block, axes, variance = self.blocks[number], self.axes[number], self.variances[number]
-        values, good = block.values, block.seen
-        if block.order == 2:
-            is_own = (
-                self.is_final and values.size <= _FEW_ENTRIES and np.ptp(variance) > variance.min()
-            )
-            is_pooled = not (is_own or block.has_std or block.emphasis is not None)
-            has_gaps = self.observations.blocks[-1].precision is not None
-            if self.guesses and values.size > _FEW_ENTRIES and not has_gaps:
-                values, good = np.where(good, values, self.guesses[-1]), np.ones_like(good)
+    def fitted(self, fit: Fit) -> tuple[np.ndarray, ...]:
+        """Return a fit's values for every block."""
+        return self._by_block([solution.fitted() for solution in fit.solutions])
+
+    def by_kernel(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Join arrays for every block: each kernel's derivatives follow its values on its axis."""
+        return [self._of_kernel(arrays, len(axes)) for axes in self.axes]
+
+    def _of_kernel(self, arrays: Sequence[np.ndarray], order: int) -> np.ndarray:
+        own = [x for x, block in zip(arrays, self.blocks, strict=True) if block.order == order]
+        signs = [np.split(x, self.observations.parts ** (order - 1), axis=1) for x in own]
+        return np.hstack([x for each in zip(*signs, strict=True) for x in each]) if own[1:] else own[0]
+
+    def _by_block(self, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        """Undo `by_kernel`."""
+        values, derivatives = [], []
+        for array, axes in zip(arrays, self.axes, strict=True):
+            if axes[-1].has_derivatives:
+                pieces = np.split(array, 2 * self.observations.parts ** (len(axes) - 1), axis=1)
+                array = np.hstack(pieces[::2])
+                derivatives.append(np.hstack(pieces[1::2]))
+            values.append(array)
+        return (*values, *derivatives)
+
+    def _term(self, axes: tuple[Axis, ...]) -> Response | Table:
+        order, variances = len(axes), list(self.variances)
+        own = [block for block in self.blocks if block.order == order]
+        if self.is_square(own[0]) and axes[0] is not axes[1]:
+            # A symmetric table counts each sample once, but beside its derivatives it is none.
+            variances[len(self.axes) - 1] = 2 * variances[len(self.axes) - 1]
+        values, good, variance = (
+            self._of_kernel(x, order)
+            for x in ([x.values for x in self.blocks], [x.seen for x in self.blocks], variances)
+        )
+        if order == 2:
+            is_few = own[0].values.size <= _FEW_ENTRIES
+            is_own = self.is_final and is_few and np.ptp(variance) > variance.min()
+            is_pooled = not (is_own or any(x.has_std or x.emphasis is not None for x in own))
+            has_gaps = any(x.precision is not None for x in self.observations.every if x.order == 2)
+            if self.guesses and not (is_few or has_gaps):
+                values = np.where(good, values, self._of_kernel(self.guesses, 2))
+                good = np.ones_like(good)
             return Table.of(
                 (axes[0], axes[1]), values, variance, good, self.leverages, is_pooled=is_pooled
             )
-        work = values[0, 0].size * self.order**2 * (len(block.columns) + _WORK_IN_LINES)
+        work = values[0, 0].size * self.order**2 * (values.shape[1] + _WORK_IN_LINES)
         is_pooled = values[0, 0].size > 1 and work > _AFFORDABLE[self.is_final]
         if is_pooled and not good.all():
-            values = np.where(good, values, self.guesses[0] if self.guesses else bridged(block))
+            guess = self._of_kernel(self.guesses, 1) if self.guesses else np.hstack([*map(bridged, own)])
+            values = np.where(good, values, guess)
         return Response.of(
             axes[0], values, variance, good, feedthrough=self.has_feedthrough, is_pooled=is_pooled
         )

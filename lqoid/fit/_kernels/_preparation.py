@@ -45,7 +45,7 @@ def prepare(
     Factors of a sum of squares are not scaled: their sizes are their say in it.
     """
     observations = replace(Observations.of(samples), are_factors=are_factors)
-    suspects = tuple(find_suspects(block, samples.domain) for block in observations.blocks)
+    suspects = tuple(find_suspects(block, samples.domain) for block in observations.every)
     trusted = observations.without(suspects)
     is_scaled = settings.refine is not None and not are_factors
     gains = _gains(trusted) if is_scaled else None

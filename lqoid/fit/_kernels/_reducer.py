@@ -91,7 +91,7 @@ class Reducer:
 
         def fit(_: object) -> Reference:
             bad = suspects or tuple(
-                find_suspects(x, observations.domain) for x in observations.blocks
+                find_suspects(x, observations.domain) for x in observations.every
             )
             found = starts(observations, bad, self.decomposition, settings.feedthrough, most)
             return fit_reference(found, most, observations, may_leave_h2, settings.rng())

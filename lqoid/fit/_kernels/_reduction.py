@@ -119,6 +119,7 @@ def least_squares_of_order(
     order there is no better guess than the samples themselves, so they are fitted.
     """
     system, evaluator = reference.system, KernelEvaluator(reference.system, observations.domain)
+    observations = replace(observations, derivatives=())
     if observations.is_response and r <= system.n_states:
         observations = replace(observations, blocks=(_thinned(observations.blocks[0], system),))
     blocks = [

@@ -28,11 +28,11 @@ class ResponseSolution:
         term = self.term
         rows = (term.data - self.errors).reshape(*self.D.shape, -1) / term.gains[:, None, None]
         values = rows.view(complex) if term.axis.parts == 2 else rows
-        return values[..., : len(term.axis.points)].transpose(2, 0, 1)[None, :, :, None]
+        return values[..., : term.axis.n_samples].transpose(2, 0, 1)[None, :, :, None]
 
     def leverages(self) -> np.ndarray:
         """Return how much of each sample's noise the fit absorbs, shaped like the samples."""
-        p, linear = len(self.D), self.term.axis.by_point(self.regressions[0].leverages())
+        p, linear = len(self.D), self.term.axis.by_sample(self.regressions[0].leverages())
         return np.broadcast_to(linear, (p, *linear.shape[1:])).transpose(2, 0, 1)[None, :, :, None]
 
     def promise(self, candidates: Sections) -> np.ndarray:
@@ -82,7 +82,7 @@ class Response:
         p, m, _ = values.shape
         gains, levels = np.ones(p), np.ones(m)
         if is_pooled:
-            logs = np.log(variance.mean(axis=2))
+            logs = np.log(variance[..., : len(axis.points)].mean(axis=2))
             gains, levels = np.exp(-logs.mean(axis=1) / 2), np.exp(logs.mean() - logs.mean(axis=0))
             scale = (gains[:, None] ** 2 * levels)[..., None]
             variance, probes = (
@@ -90,7 +90,7 @@ class Response:
             )
             good = np.max(good, axis=(0, 1), keepdims=True)
         profiles = np.concatenate([axis.parts * good / variance, 1 / probes], axis=2)
-        constant = np.tile([1.0, 0], profiles.shape[2]) if feedthrough else None
+        constant = axis.constant if feedthrough else None
         weights = Weights(np.repeat(profiles, axis.parts, axis=2), levels, constant)
         return cls(axis, np.zeros(0), weights, gains)._with_rows(values)
 

@@ -100,7 +100,7 @@ def _levelled(
 ) -> KernelObjective:
     """Return the objective in which every channel counts alike, however small it is."""
     variances = []
-    for block in observations.without(bad).blocks:
+    for block in observations.without(bad).every:
         weights = block.sample_weights
         shape = (
             np.ones(block.values.shape) if weights is None else 1 / np.where(weights, weights, 1)

@@ -51,9 +51,7 @@ class TableSolution:
         matrix, m = self.states[0].T @ self.M @ self.states[-1], self.term.weights[0].levels.size
         matrix = matrix.view(complex) if first.parts == 2 else matrix
         matrix = matrix.reshape(len(matrix), m, -1, first.parts, m, matrix.shape[2] // m)
-        z = matrix[:, :, : len(first.points), :, :, : len(second.points)].transpose(
-            3, 2, 5, 0, 1, 4
-        )
+        z = matrix[:, :, : first.n_samples, :, :, : second.n_samples].transpose(3, 2, 5, 0, 1, 4)
         if first.parts == 1:
             return z[0]
         return np.concatenate([z[0] + 1j * z[1], (z[0] - 1j * z[1]).conj()], axis=1)
@@ -62,7 +60,7 @@ class TableSolution:
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
         """The leverages along each argument, (p, m, points)."""
         pairs = zip(self.term.axes, self.regressions, strict=False)
-        found = [axis.by_point(side.leverages()) + _LEAST_LEVERAGE for axis, side in pairs]
+        found = [axis.by_sample(side.leverages()) + _LEAST_LEVERAGE for axis, side in pairs]
         return found[0], found[-1]
 
     def leverages(self) -> np.ndarray:

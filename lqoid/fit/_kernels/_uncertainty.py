@@ -98,17 +98,18 @@ def refitted_poles(fit: Fit, rng: np.random.Generator) -> Iterator[np.ndarray]:
 def _renoised(fit: Fit, refit: Callable[[Fit], Fit], rng: np.random.Generator) -> Iterator[Fit]:
     """Yield a fit's sections on its own kernels with new noise, of a size that `refit` tells."""
     objective: KernelObjective = fit.objective
-    centres = [solution.fitted() for solution in fit.solutions]
+    centres = objective.fitted(fit)
 
     def drawn(noises: list[_Noise]) -> Fit:
-        parts = zip(objective.terms, centres, noises, strict=True)
-        terms = [term.with_values(centre + noise.draw(rng)) for term, centre, noise in parts]
+        values = [centre + noise.draw(rng) for centre, noise in zip(centres, noises, strict=True)]
+        pairs = zip(objective.terms, objective.by_kernel(values), strict=True)
+        terms = [term.with_values(x) for term, x in pairs]
         return fit.under(objective.with_terms(terms))
 
     noises = _noises(fit, [centres])
     for _ in range(2):
         fits = (refit(drawn(noises)) for _ in range(_CALIBRATIONS))
-        absorbed = [[x.fitted() for x in other.solutions] for other in fits]
+        absorbed = [objective.fitted(other) for other in fits]
         noises = _noises(fit, absorbed)
     while True:
         yield drawn(noises)
@@ -171,11 +172,11 @@ class _Noise:
         return (noise + mirror_images(noise)) / np.sqrt(2) if self.is_square else noise
 
 
-def _noises(fit: Fit, refitted: list[list[np.ndarray]]) -> list[_Noise]:
+def _noises(fit: Fit, refitted: list[tuple[np.ndarray, ...]]) -> list[_Noise]:
     """Describe each block's residual, with what each of some refits has absorbed added back."""
     objective, noises = fit.objective, []
-    for k, (block, solution) in enumerate(zip(objective.blocks, fit.solutions, strict=True)):
-        errors = block.values - 2 * solution.fitted() + np.array([x[k] for x in refitted])
+    for k, (block, fitted) in enumerate(zip(objective.blocks, objective.fitted(fit), strict=True)):
+        errors = block.values - 2 * fitted + np.array([x[k] for x in refitted])
         deviations = np.sqrt(objective.variances[k]) * block.seen
         noises.append(_Noise.of(errors, deviations, objective.is_square(block)))
     return noises
@@ -199,7 +200,7 @@ def _without_feigned_modes(fit: Fit) -> Fit:
 def _coloured_deviance(fit: Fit) -> float:
     """Return minus twice the log-likelihood, for noise that may be correlated."""
     objective, total = fit.objective, 0.0
-    noises = _noises(fit, [[solution.fitted() for solution in fit.solutions]])
+    noises = _noises(fit, [objective.fitted(fit)])
     for block, noise in zip(objective.blocks, noises, strict=True):
         count = objective.observations.parts * block.seen.sum() / (1 + noise.is_square)
         total += count * np.log(np.sum(squares(noise.innovations)) + 1e-300)
