@@ -58,6 +58,10 @@ class Block:
         """The energy of the samples themselves."""
         return self.energy(self.values)
 
+    def gain(self, scale: np.ndarray) -> np.ndarray:
+        """Return the factor on the values for inputs in units of `scale` (m,)."""
+        return scale if self.order == 1 else np.outer(scale, scale)
+
     def energy(self, values: np.ndarray) -> float:
         """Return the weighted sum of squares of an array shaped like the samples."""
         weights = self.sample_weights

@@ -120,6 +120,20 @@ class Observations:
         """Count the samples that are marked in `every` block as missing."""
         return self.with_blocks(map(Block.without, self.every, bad)) if bad else self
 
+    def input_sizes(self) -> np.ndarray:
+        """Return the size (m,) of the response to each input, whatever the outputs' units."""
+        shares = []
+        for block in self.coarse().blocks:
+            sizes = np.sqrt(np.mean(np.abs(block.values) ** 2, axis=(0, 1)))
+            shares += [*(sizes[:, 0] if block.order == 1 else np.sqrt(sizes.diagonal(0, 1, 2)))]
+        logs = np.ma.log(shares)
+        sizes = np.exp((logs - logs.mean(axis=1, keepdims=True)).mean(axis=0))
+        return np.ma.filled(sizes, 1.0)
+
+    def for_input_scale(self, scale: np.ndarray) -> "Observations":
+        """Return the samples for inputs in units of `scale` (m,)."""
+        return self.with_blocks(replace(x, values=x.values * x.gain(scale)) for x in self.every)
+
     def transposed(self) -> "Observations":
         """Return the samples of the dual of a linear system."""
         return self.with_blocks(block.rearranged() for block in self.every)

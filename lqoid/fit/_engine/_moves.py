@@ -6,9 +6,11 @@ import numpy as np
 
 from lqoid.fit._engine._fit import AnyFit, Fit, hiding_penalty
 from lqoid.fit._engine._sections import Sections
+from lqoid.system import balance
 
 # Candidates are added together only if the squared correlation of their responses is below this.
 _DISTINCT = 0.3
+_ROUND_OFF = 1e-15
 
 
 def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
@@ -32,6 +34,17 @@ def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
             room, is_open = room - sizes[best], is_open & (overlap < _DISTINCT)
     more = Sections.of_modes(poles[chosen], np.array(rows))
     return fit.at((fit.sections.split() + more).joined())
+
+
+def truncated(fit: Fit) -> Sections:
+    """Balance a fit's states, and cut them at the widest gap in their Hankel singular values."""
+    system = fit.realisation()
+    A, B, *_, values = balance(system.A, system.B, system.C, system.M)
+    values = np.append(values, _ROUND_OFF * values[:1]) if len(values) < fit.order else values
+    if len(values) < 2:
+        return fit.sections
+    order = 1 + np.argmax(values[:-1] / values[1:])
+    return Sections.of(A[:order, :order], B[:order])
 
 
 def without_weakest(fit: Fit, count: int) -> Sections:

@@ -12,7 +12,7 @@ import numpy as np
 from lqoid._support import progress
 from lqoid.fit._engine._descent import descend
 from lqoid.fit._engine._fit import AnyFit, Fit, Objective
-from lqoid.fit._engine._moves import by_weakness, grown, without_weakest
+from lqoid.fit._engine._moves import by_weakness, grown, truncated, without_weakest
 
 logger = logging.getLogger("lqoid.fit")
 
@@ -35,8 +35,6 @@ _TRIAL, _FINAL, _THOROUGH = (8, 3e-3), (20, 1e-4), (100, 1e-5)
 _SMALL_ORDER = 32
 # A start of up to this order has too few poles to span the data with wrong ones.
 _TINY_ORDER = 12
-# A small model is a rival to a large start if it leaves less than this many times its cost.
-_WITHIN_REACH = 4.0
 
 
 def penalty(objective: Objective, order: int) -> float:
@@ -76,11 +74,9 @@ def select_order(starts: Sequence[AnyFit], most: int) -> AnyFit:
     """
     *small, large = rival_starts(starts)
     if small:
-        limit, fit = min(_SMALL_ORDER, large.order), _settled(small[0])
-        if fit.under(large.objective).cost < _WITHIN_REACH * large.cost:
-            fit = _searched(fit, limit)
-            if fit.order < limit - 1 and criterion(fit) < criterion(fit.at(large.sections)):
-                return fit
+        fit = _searched(_settled(small[0]), min(_SMALL_ORDER, most))
+        if fit.order < _SMALL_ORDER - 1 and criterion(fit) < criterion(fit.at(large.sections)):
+            return fit
     return _searched(_settled(large), most)
 
 
@@ -92,14 +88,14 @@ def rival_starts(starts: Sequence[AnyFit]) -> list[AnyFit]:
 
 
 def _searched(start: AnyFit, most: int) -> AnyFit:
-    best = fit = start = _pruned(start)
+    best = fit = start = _pruned(_merged(start))
     idle = 0
     for _ in progress(range(_MOST_ROUNDS), "Fitting modes"):
         if idle == _PATIENCE or fit.order >= most:
             break
         larger = grown(fit, _round(fit), most - fit.order)
         larger = _tried(larger, _cost_to_match(fit, fit.order + 1))
-        lean, rival = _eliminated(larger), best if best is fit else fit.at(best.sections)
+        lean, rival = _merged(_eliminated(larger)), best if best is fit else fit.at(best.sections)
         gain, added = criterion(rival) - criterion(lean), max(lean.order - best.order, 1)
         logger.info("%d states gain %.1f on %d in the criterion.", lean.order, gain, best.order)
         is_worth = gain > 0 and np.log(rival.cost / lean.cost) > _WORTH_A_STATE * added
@@ -114,6 +110,17 @@ def _searched(start: AnyFit, most: int) -> AnyFit:
             elif not is_worth and best.order > _SMALL_ORDER:
                 break
     return best if best is start or best.order >= most - 1 else _pruned(best)
+
+
+def _merged(fit: AnyFit) -> AnyFit:
+    """Try the balanced truncation. Elimination misses states that share the work of fewer."""
+    if fit.order <= 2 or type(fit) is not Fit or not (trial := fit.at(truncated(fit))).order < fit.order:
+        return fit
+    trial = _tried(trial, _cost_to_match(fit, trial.order))
+    if criterion(trial) >= criterion(fit):
+        return fit
+    logger.info("%d balanced states do as well as %d.", trial.order, fit.order)
+    return trial
 
 
 def simpler(fit: AnyFit) -> Iterator[AnyFit]:

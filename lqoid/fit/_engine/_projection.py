@@ -180,9 +180,22 @@ class Regression:
 
     def leverages(self) -> np.ndarray:
         """Return the diagonal of the hat matrix, (g, m, rows): the noise that a fit absorbs."""
+        weights = self.weights
         states = mixed(self.sections.states, self.functions.reshape(2 * len(self.sections), -1))
+        if weights.constant is not None:
+            states = states - states @ weights.averaging[..., None] * weights.constant
         white = self.whitener[:, None] @ states
-        return np.einsum("gjnr,gjnr->gjr", white, white) * self.weights.full[:, 0]
+        leverages = np.einsum("gjnr,gjnr->gjr", white, white) * weights.full[:, 0]
+        return leverages if weights.constant is None else leverages + weights.averaging
+
+    def left_out(self) -> np.ndarray:
+        """Return what each row's weighted squared error would rise by if it had not been fitted.
+
+        The result has the shape (g, m, rows). With it, the cost is Allen's PRESS statistic.
+        """
+        squares = np.einsum("gqjr,gqjr->gjr", self.residual, self.residual)
+        free = np.maximum(1 - self.leverages(), _SPANNED**0.5)
+        return squares / (self.weights.full[:, 0] + np.finfo(float).tiny) * (free**-2 - 1)
 
     def _scores(self, functions: np.ndarray) -> np.ndarray:
         product = self.residual.reshape(-1, functions.shape[1]) @ functions.T

@@ -13,6 +13,7 @@ from lqoid.samples import Block, Domain, spread
 _ROUND_OFF, _SMALLEST = 1e-9, 0.01
 # The median modulus of real Gaussian noise, in deviations. That of complex noise is a little more.
 _MEDIAN = 0.6745
+_QUARTILE = 0.3186
 # A median is taken over this many samples of a channel.
 _PROBE = 2000
 # A sample tells nothing of the noise if the fit absorbs more than this share of it, unless most do.
@@ -69,6 +70,8 @@ def find_outliers(
     if block.has_std and block.precision is not None:  # not shared with a mirror image here
         variance = 1 / np.where(seen, block.precision, 1)
     median = _quantile(errors / variance, seen, 0.5)
+    if not block.has_std:  # relative noise vanishes at a zero crossing, but a fit's error does not
+        variance = ndimage.maximum_filter1d(variance, 3, axis=1)
     sizes = np.sqrt(errors / (median / _MEDIAN**2 * variance + floor))
     return _after_onset(
         by_sample(outliers(by_channel(sizes), by_channel(seen)), block), block, domain
@@ -85,20 +88,34 @@ def _quantile(values: np.ndarray, seen: np.ndarray, share: float) -> np.ndarray:
 def find_suspects(block: Block, domain: Domain) -> np.ndarray:
     """Mark the samples that would mislead QuadBT, judged without a model."""
     sizes, seen = by_channel(np.abs(block.values)), by_channel(block.seen)
+    # The derivative of a resonance stands out by the square of what its value does.
+    gross = _GROSS ** (1 + (block.is_derivative and domain == "frequency"))
     is_high = np.zeros(sizes.shape, bool)
-    is_high[..., 3:] = sizes[..., 3:] > _GROSS * sizes[..., :-3]
-    is_high[..., :-3] |= sizes[..., :-3] > _GROSS * sizes[..., 3:]
-    marks = outliers(sizes, seen, _GROSS, is_high)
+    is_high[..., 3:] = sizes[..., 3:] > gross * sizes[..., :-3]
+    is_high[..., :-3] |= sizes[..., :-3] > gross * sizes[..., 3:]
+    marks = outliers(sizes, seen, gross, is_high)
     steps = np.abs(np.diff(by_channel(block.values)))
     if steps.shape[2] >= 6:  # a jump away and back, beside the two steps on either side
         near = np.lib.stride_tricks.sliding_window_view(steps, 6, axis=2)
         around = np.maximum(*(np.maximum(near[..., k], near[..., k + 1]) for k in (0, 4)))
         marks[..., 3:-3] |= seen[..., 3:-3] & (
-            np.minimum(near[..., 2], near[..., 3]) > _GROSS * around
+            np.minimum(near[..., 2], near[..., 3]) > gross * around
         )
     if domain == "time" and block.order == 1:
         marks |= _off_the_curve(by_channel(block.values), seen)
     return _after_onset(by_sample(marks, block), block, domain)
+
+
+def roughness(block: Block) -> float:
+    """Return the relative noise, judged without a model where the samples are smoothest."""
+    rows = spread(len(block.rows), _DIFFERENCES)
+    values = by_channel(np.where(block.seen[rows], block.values[rows], np.nan))
+    if values.shape[2] < 2 * _DIFFERENCES:
+        return 0.0
+    pattern = np.diff(np.eye(_DIFFERENCES + 1), _DIFFERENCES, axis=0)[0]
+    sizes = np.lib.stride_tricks.sliding_window_view(np.abs(values), len(pattern), 2).max(axis=3)
+    ratios = np.abs(np.diff(values, _DIFFERENCES))[sizes > 0] / sizes[sizes > 0]
+    return float(np.quantile(ratios, 0.25) / _QUARTILE / np.linalg.norm(pattern)) if ratios.size else 0.0
 
 
 def _off_the_curve(values: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ _PROBED_STEPS = (32, 512)
 # A response starts late if its first two samples are below this share of its peak. A dead time is
 # no sum of modes, and one that matched it beyond the second share would swing between the samples.
 _AT_REST, _LATE = 0.05, 1e-5
+_EPS = np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class KernelObjective:
     ----------
     is_dual : whether the samples are transposed. A linear system with more inputs than outputs has
         fewer nonlinear parameters that way.
+    scale : the unit (m,) of each input, in which all give responses of one size. The search
+        for the rows of B then does not depend on the user's units.
     axes : those of each kernel's arguments.
     variances, bad, guesses : for every block, arrays shaped like its values. Where weights are
         pooled, the guesses stand in for the gaps of `h1` and for the bad samples of a large `h2`.
@@ -51,6 +54,7 @@ class KernelObjective:
     known: np.ndarray
     has_feedthrough: bool
     is_dual: bool
+    scale: np.ndarray
     axes: tuple[tuple[Axis, ...], ...]
     variances: tuple[np.ndarray, ...]
     bad: tuple[np.ndarray, ...]
@@ -78,6 +82,10 @@ class KernelObjective:
         if is_dual := observations.is_linear and D.shape[1] > D.shape[0]:
             observations, D = observations.transposed(), D.T
             variances, bad = ([x.swapaxes(2, 4) for x in each] for each in (variances, bad))
+        scale = 1 / observations.without(bad).input_sizes()
+        if len(scale) > 1:
+            observations = observations.for_input_scale(scale)
+            variances = [v * x.gain(scale) ** 2 for v, x in zip(variances, observations.every, strict=True)]
         axes: dict[tuple[bytes, bool], Axis] = {}
         sizes = np.abs(observations.blocks[0].without(bad[0]).values)
         shape = Shape(
@@ -102,7 +110,7 @@ class KernelObjective:
 
         own = tuple(map(axes_of, observations.blocks))
         has_feedthrough = known is None and shows_feedthrough
-        return cls(observations, D, has_feedthrough, is_dual, own, tuple(variances), tuple(bad))
+        return cls(observations, D, has_feedthrough, is_dual, scale, own, tuple(variances), tuple(bad))
 
     @cached_property
     def region(self) -> Axis:
@@ -156,7 +164,13 @@ class KernelObjective:
         observations = self.observations
         fitted = self.fitted(fit)
         floors = [round_off(block, observations.precision) for block in self.blocks]
-        arguments = zip(observations.every, fitted, self.variances, floors, strict=True)
+        absorbed = self._by_block([x.leverages() for x in fit.solutions])
+        # A sample that was left out is also off by what the others leave open about it.
+        variances = [
+            v / np.maximum(1 - h * marks, _EPS) if marks.any() else v
+            for v, h, marks in zip(self.variances, absorbed, self.bad, strict=True)
+        ]
+        arguments = zip(observations.every, fitted, variances, floors, strict=True)
         bad = tuple(find_outliers(*each, observations.domain) for each in arguments)
         leverages = None if observations.is_linear else fit.solutions[-1].sides
         other = replace(self, bad=bad, guesses=fitted, leverages=leverages, order=fit.order)
@@ -164,10 +178,9 @@ class KernelObjective:
             vars(other)["blocks"] = self.blocks
         # Without h2 to tell them, the poles and B absorb noise where C does.
         absorbing = 1 + observations.is_linear * self.known.shape[1] / len(self.known)
-        absorbed = self._by_block([absorbing * x.leverages() for x in fit.solutions])
         variances, shares = [], []
         for block, values, floor, part in zip(other.blocks, fitted, floors, absorbed, strict=True):
-            noise, misfit = noise_of(block, values, part)
+            noise, misfit = noise_of(block, values, absorbing * part)
             variances.append(noise + misfit + floor)
             if block.order == observations.blocks[-1].order:
                 shares.append(1 - np.mean(misfit / variances[-1]) if misfit.any() else 1.0)
@@ -177,15 +190,16 @@ class KernelObjective:
 
     def sections_of(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Sections:
         """Return the sections of a system, as this objective sees them."""
-        return Sections.of(A.T, C.T) if self.is_dual else Sections.of(A, B)
+        return Sections.of(A.T, C.T * self.scale) if self.is_dual else Sections.of(A, B * self.scale)
 
     def system(self, fit: Fit) -> LQOSystem:
         """Return the model of a fit."""
         (A, B), states = fit.sections.matrices(), fit.sections.is_state
+        B = B / self.scale
         C, D, M = np.zeros((len(self.known), len(A))), self.known, None
         for solution in fit.solutions:
             if isinstance(solution, ResponseSolution):
-                C, D = solution.C[:, states], D + solution.D
+                C, D = solution.C[:, states], D + solution.D / self.scale
             else:
                 M = solution.M[:, states][:, :, states]
         return LQOSystem(A.T, C.T, B.T, D=D.T) if self.is_dual else LQOSystem(A, B, C, M, D=D)
@@ -238,7 +252,7 @@ class KernelObjective:
             is_own = self.is_final and is_few and np.ptp(variance) > variance.min()
             is_pooled = not (is_own or any(x.has_std or x.emphasis is not None for x in own))
             has_gaps = any(x.precision is not None for x in self.observations.every if x.order == 2)
-            if self.guesses and not (is_few or has_gaps):
+            if self.guesses and not (has_gaps or (is_few and self.is_final)):
                 values = np.where(good, values, self._of_kernel(self.guesses, 2))
                 good = np.ones_like(good)
             return Table.of(

@@ -6,7 +6,7 @@ import numpy as np
 
 from lqoid._support import Request, shared
 from lqoid.fit._engine import logger, squares
-from lqoid.fit._kernels._noise import find_suspects
+from lqoid.fit._kernels._noise import find_suspects, roughness
 from lqoid.fit._kernels._reducer import NOISY, Reducer
 from lqoid.fit._kernels._resampling import resampled
 from lqoid.fit._settings import Settings
@@ -86,7 +86,11 @@ def prepare(
         found = reducer.decomposition
         width = observations.parts * min(len(quadrature.p), len(quadrature.q))
         has_full_rank = found.rank >= min(width - 2, MAX_ORDER)
-        is_noisy = settings.may_fit and has_full_rank and found.noise_share > NOISY
+        is_interpolated = samples.domain == "time" and not (quadrature.step or samples.nodes)
+        is_rough = roughness(observations.blocks[-1]) > NOISY
+        is_noisy = settings.may_fit and (
+            (has_full_rank and found.noise_share > NOISY) or (is_rough and (has_full_rank or is_interpolated))
+        )
         return reducer if settings.refine is None or is_noisy else reducer.recovered()
 
     complete, has_gaps = fill_gaps(samples, quadrature)

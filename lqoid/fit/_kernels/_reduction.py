@@ -69,7 +69,7 @@ def reduce(
         return balanced.system, method
     if r is None or order >= len(balanced.values):
         # Hankel values do not know that a small channel, or a low part of the band, counts too.
-        allowed = max(_TOL_SLACK * max(settings.tol, floor), 2 * reference.comparison.worst_part())
+        allowed = max(_TOL_SLACK * max(settings.tol, floor), reference.comparison.worst_part())
         if settings.tol > _ROUGH or (
             compare(trusted, balanced.truncated(order), reference.comparison).worst_part()
             <= allowed

@@ -27,7 +27,7 @@ _GROWTH = 1.4
 # A higher order may only follow the loudest noise, so it must leave this many times less. Beyond
 # the floor of the singular values so many may fail at that, once the relative residual is below
 # this.
-_CONVINCING, _PATIENCE, _UNEXPLAINED = 2.0, 2, 0.1
+_CONVINCING, _PATIENCE, _UNEXPLAINED = 2.0, 2, 0.3
 # The noise need not be estimated again while the cost is above this share of what it then was.
 _UNCHANGED = 0.9
 
@@ -47,18 +47,24 @@ def starts(
     most, floor = capacity(objective, min(decomposition.rank, most)), decomposition.signal_rank
     orders = np.round(_GROWTH ** np.arange(2, np.log(most) / np.log(_GROWTH)))
     found: list[Fit] = []
+    lowest = np.inf
     idle, unexplained = 0, (_UNEXPLAINED / _FIRST_NOISE) ** 2 * objective.n_values
     for order in sorted({*orders.astype(int), min(floor, most), most}):
         fit = Fit.of(objective, objective.sections_of(*decomposition.dynamics(order)))
-        best = found[-1] if found else None
-        if best is None or (
-            _CONVINCING * fit.cost < best.cost and criterion(fit) < criterion(best)
-        ):
-            found, idle = [*found, fit], 0
-        elif (idle := idle + (order > floor and best.cost < unexplained)) == _PATIENCE:
+        is_better = not found or (
+            _CONVINCING * fit.cost < lowest and criterion(fit) < criterion(found[-1])
+        )
+        if is_better and _CONVINCING * (cost := _cross_validated(fit)) < lowest:
+            found, idle, lowest = [*found, fit], 0, cost
+        elif (idle := idle + (order > floor and lowest < unexplained)) == _PATIENCE:
             break
     logger.info("Of QuadBT's models of up to %d states, that of %d is best.", most, found[-1].order)
     return rival_starts(found)  # each holds a residual as large as the samples
+
+
+def _cross_validated(fit: Fit) -> float:
+    """Return the cost with each sample predicted from the others, for the fit's poles."""
+    return fit.cost + sum(x.left_out()[..., x.basis.is_sample].sum() for x in fit.regressions)
 
 
 def search(starts: list[Fit], most: int) -> Fit:

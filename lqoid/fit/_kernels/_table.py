@@ -18,13 +18,16 @@ from lqoid.samples import spread
 
 # A sample counts at most this many times what its row and column suggest, which bounds the number
 # of conjugate gradients.
-_MOST_CONFIDENCE = 8.0
+_MOST_CONFIDENCE = 500.0
 # Those end at a step that would gain less than this share of the cost, or after so many.
 _CONVERGED, _MOST_STEPS = 1e-5, 60
 # This relative ridge bounds the coefficients of states that the samples cannot tell apart.
 _RIDGE = 1e-13
 # The size of the response at the probes is judged on this many points of the other argument.
 _PROBED_LINES = 40
+# A probe of one argument spans the whole other one, but holds only a few independent values. Were
+# each entry to count, the prior would outweigh weak modes, and buy states that cancel at the probes.
+_PROBE_VALUES = 4
 # Every point has this much say in the factors of the weights, however little the fit sees of it.
 _LEAST_LEVERAGE = 1e-6
 # A cost that is a difference of energies has lost its digits below this share of them.
@@ -155,7 +158,7 @@ class Table:
         def side(axis: Axis, own: np.ndarray, other: np.ndarray, lines: np.ndarray) -> Weights:
             kept = spread(lines.shape[3], _PROBED_LINES)
             probes = axis.probe_variances(lines[:, :, :, kept])
-            other = other[:, :, kept] / (len(kept) * m * parts**2)
+            other = other[:, :, kept] * other.shape[2] / (len(kept) * parts * _PROBE_VALUES)
             probes = np.einsum("spjbia,pjb->pia", probes, other) + 1e-300
             profiles = np.concatenate([own, 1 / np.where(probes > 1e-300, probes, probes.max())], 2)
             return Weights(np.repeat(profiles, parts, axis=2), np.ones(own.shape[1]))
