@@ -11,6 +11,7 @@ Code = Literal[
     "bad-samples",
     "basis-full",
     "dead-time",
+    "derivatives-differ",
     "drift",
     "empty-kernel",
     "empty-line",

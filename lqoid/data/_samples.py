@@ -99,7 +99,9 @@ def _read_kernel(data: xr.Dataset, layout: Layout, order: int) -> Kernel:
         _check_conjugate_symmetry(values, rows, columns)
         if order == 2:
             _check_quadrants(values, rows, columns)
-    return Kernel(order, rows, columns, values, derivative, std, derivative_std, has_nan, not nonzero)
+    return Kernel(
+        order, rows, columns, values, derivative, std, derivative_std, has_nan, not nonzero
+    )
 
 
 def _check_conjugate_symmetry(table: Table, rows: np.ndarray, columns: np.ndarray) -> None:

@@ -106,6 +106,11 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         The refinement that gave the model.
     weighting_ : str
         The norm that was used.
+    expected_error_ : float
+        The relative RMS error that `rom_` is expected to have against the system itself, and not
+        against its noisy samples. It covers the noise, the truncation and what the samples leave
+        open. It is that of the worst output and kernel, between the samples and over their range.
+        Above 3%, the fit warns.
     residual_ : float
         Relative error of the model on the training data, without the bad samples.
     noise_level_ : float
@@ -113,8 +118,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
     moved_poles_, dropped_poles_ : complex ndarrays
         Unstable poles that were mirrored, and that were removed.
     bad_samples_ : structured ndarray of shape (k,)
-        The outliers that least squares left out: `kernel`, which is "h1" or "h2", or for records
-        "u" or "y"; `point` and `point2`, in s or rad/s; and the positions `output`, `input`,
+        The outliers that least squares left out: `kernel`, which is "h1", "h2", "dh1" or "dh2", or
+        for records "u" or "y"; `point` and `point2`, in s or rad/s; and the positions `output`, `input`,
         `input2` and `record`; and a record's `value`. What does not apply is NaN or -1. A reading
         of a power is listed as ``H2(-iw, iw)``, with its `value`.
     warnings_ : list of str
@@ -304,6 +309,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
             *hints(self.rom_, self._validity),
             f"relative residual: {self.residual_:.3g}; noise level: {self.noise_level_:.3g}",
         ]
+        if not np.isnan(self.expected_error_):
+            lines.insert(1, f"expected error: {100 * self.expected_error_:.2g}%")
         if self._passive_gain is not None and self._validity is not None:
             lines.append(describe_gain(self.rom_, self._passive_gain, *self._validity[1:]))
         if len(self.moved_poles_) or len(self.dropped_poles_):
@@ -331,6 +338,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         self.singular_values_ = reducer.decomposition.singular_values
         self.n_nodes_ = (len(quadrature.p), len(quadrature.q))
         self.residual_, self.noise_level_ = result.residual, result.noise_level
+        self.expected_error_ = result.error.total if result.error else np.nan
         self.moved_poles_, self.dropped_poles_ = result.moved, result.dropped
         self.bad_samples_ = result.bad_samples
         self.warnings_ = [coded(*doubt) for doubt in doubts]
@@ -359,7 +367,11 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
                 state["_fitting"] = from_plain(plain, _KINDS)
             elif version == 1:
                 state["_fitting"] = from_format_1(plain, _KINDS)
-        added = {"factor_": None, "_passive_gain": None} if "rom_" in state else {}
+        added = (
+            {"factor_": None, "_passive_gain": None, "expected_error_": np.nan}
+            if "rom_" in state
+            else {}
+        )
         super().__setstate__({**added, **state})
         if "rom_" in state and "_fitted_with" not in state:
             self._fitted_with = self._shaping_params()

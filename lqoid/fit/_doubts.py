@@ -1,9 +1,11 @@
 """The one list of reasons to distrust a fitted model."""
 
-from lqoid.fit._result import Doubt, Result
+from lqoid.fit._result import Doubt, ExpectedError, Result
 
 # A relative error above this makes a fit poor.
 POOR = 0.05
+# An expected error is itself an estimate, so above this a fit may well be poor.
+DOUBTFUL = 0.03
 # More bad samples than this share, and than this count, are no longer accidents.
 _MANY_BAD, _FEW_BAD = 0.05, 5
 
@@ -21,7 +23,9 @@ def list_doubts(result: Result, r: int | None) -> list[Doubt]:
         pole = system.poles[system.poles.real.argmax()]
         message = f"The model is unstable, with a pole at {pole:.4g}; set stabilize=True."
         doubts.append(Doubt("unstable", message))
-    if result.truncation > POOR:
+    if result.error is not None:
+        doubts += _of_error(result, result.error, r) if result.error.total > DOUBTFUL else []
+    elif result.truncation > POOR:
         advice = "Lower tol." if r is None else "Raise r, or leave it None."
         message = (
             f"Poor fit: order {system.n_states} leaves a relative error of {result.truncation:.1%}"
@@ -39,13 +43,33 @@ def list_doubts(result: Result, r: int | None) -> list[Doubt]:
         if result.is_restricted:
             message += " Try refine='auto', which fits through noise."
         doubts.append(Doubt("poor-fit", message))
-    elif result.uncertainty > POOR and not result.findings:
-        message = (
-            f"The samples do not resolve the dynamics: models {result.uncertainty:.0%} apart fit "
-            "them equally well. Use a finer grid, or a wider band or horizon."
-        )
-        doubts.append(Doubt("unresolved", message))
     return doubts + list(result.findings)
+
+
+def _of_error(result: Result, error: ExpectedError, r: int | None) -> list[Doubt]:
+    """Name the likeliest cause of a large expected error."""
+    place, noise = f" in {error.place}" * bool(error.place), f"noise of {result.noise_level:.1%}"
+    if error.truncation >= max(error.misfit, error.uncertainty):
+        advice = "Lower tol." if r is None else "Raise r, or leave it None."
+        message = (
+            f"Poor fit: order {result.system.n_states} leaves a relative error of "
+            f"{error.total:.1%}{place}, with {noise}. {advice}"
+        )
+        return [Doubt("order-too-low", message)]
+    if result.causes:
+        return list(result.causes)
+    if error.misfit >= error.uncertainty:
+        message = (
+            f"Poor fit: the model is about {error.total:.1%} off{place}, beyond {noise}. The "
+            "samples may be too coarse for the dynamics, or the system not of this kind."
+        )
+        advice = " Try refine='auto', which fits through noise." * result.is_restricted
+        return [Doubt("poor-fit", message + advice)]
+    message = (
+        f"The samples do not resolve the dynamics: with {noise}, they leave the model about "
+        f"{error.total:.1%} uncertain{place}. Take more samples, or less noisy ones."
+    )
+    return [Doubt("unresolved", message)]
 
 
 def of_bad_count(count: int, total: int) -> list[Doubt]:

@@ -1,12 +1,14 @@
 """What a fit to any kind of data gives."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from lqoid._support import Code
-from lqoid.samples import Domain
+from lqoid.samples import WORST_ERROR, Domain
 from lqoid.system import LQOSystem
 
 # This many models tell a deviation to a tenth, which takes half a percent off a 95% interval.
@@ -41,6 +43,35 @@ class Validity(NamedTuple):
     high: float
 
 
+class ExpectedError(NamedTuple):
+    """The relative RMS error that a model is expected to have against the system, by its causes.
+
+    Attributes
+    ----------
+    truncation : what a higher order is known to remove.
+    misfit : what the best model leaves beyond the noise.
+    uncertainty : the distance to the other models that the samples allow.
+    place : the output or kernel that is worst, and that these figures are of.
+    """
+
+    truncation: float
+    misfit: float
+    uncertainty: float
+    place: str
+
+    @classmethod
+    def worst(cls, places: Sequence[str], *parts: np.ndarray | float) -> "ExpectedError":
+        """Pick the largest total, from the three parts as arrays with an entry for each place."""
+        table = np.fmin(np.reshape(np.broadcast_arrays(*parts), (3, -1)), WORST_ERROR)
+        k = np.sum(table**2, axis=0).argmax()
+        return cls(float(table[0, k]), float(table[1, k]), float(table[2, k]), places[k])
+
+    @property
+    def total(self) -> float:
+        """The three parts together, which are independent."""
+        return math.hypot(self.truncation, self.misfit, self.uncertainty)
+
+
 @dataclass(frozen=True)
 class Result:
     """A model, its noise, and the evidence on it. Errors are relative.
@@ -51,7 +82,8 @@ class Result:
     noise_level : the size of the noise, which no model would remove.
     truncation : the error that a higher order is known to remove.
     unexplained : the part of the residual that cannot be put down to noise.
-    uncertainty : the distance to other models that the noise allows.
+    error : the expected error.
+    causes : what would explain a large one, as only this kind of data can tell.
     is_restricted : whether the settings ruled out least squares.
     findings : the doubts that only this kind of data can raise.
     moved, dropped : the unstable poles that were mirrored, and removed.
@@ -65,7 +97,8 @@ class Result:
     noise_level: float
     truncation: float = 0.0
     unexplained: float = 0.0
-    uncertainty: float = 0.0
+    error: ExpectedError | None = None
+    causes: tuple[Doubt, ...] = ()
     is_restricted: bool = False
     findings: tuple[Doubt, ...] = ()
     validity: Validity | None = None

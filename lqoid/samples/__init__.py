@@ -17,6 +17,7 @@ from lqoid.samples._grids import (
 from lqoid.samples._kernels import Domain, Kernel, KernelSamples
 from lqoid.samples._misfit import WORST_ERROR, Observations, relative_error
 from lqoid.samples._power import PowerSamples
+from lqoid.samples._roughness import relative_noise
 from lqoid.samples._segments import Segment
 from lqoid.samples._squares import ProductTable, Squares
 from lqoid.samples._table import Stored, Table
@@ -59,6 +60,7 @@ __all__ = [
     "lump_weights",
     "nearest",
     "relative_error",
+    "relative_noise",
     "spread",
     "trapezoid_weights",
     "whole_lines",

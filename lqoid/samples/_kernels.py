@@ -67,6 +67,11 @@ class KernelSamples:
         kernels.append(Kernel(2, z.columns, z.columns, ProductTable(z.values, squares)))
         return replace(self, kernels=tuple(kernels), n_outputs=len(squares.linear), squares=None)
 
+    def values_alone(self) -> "KernelSamples":
+        """Return the samples without derivatives, nor the nodes that may count on them."""
+        kernels = tuple(replace(x, derivative=None, derivative_std=None) for x in self.kernels)
+        return replace(self, kernels=kernels, nodes={}, weights={})
+
     def without_zero_kernels(self) -> "KernelSamples":
         """Treat a kernel that is zero as absent; there must be another."""
         kernels = tuple(kernel for kernel in self.kernels if not kernel.is_zero)

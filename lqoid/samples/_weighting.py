@@ -10,6 +10,7 @@ from scipy import ndimage
 from lqoid.samples._block import Block
 from lqoid.samples._grids import trapezoid_weights
 from lqoid.samples._kernels import Domain
+from lqoid.samples._roughness import noise_floor
 
 Weighting = Literal["h2", "uniform", "relative"]
 WEIGHTINGS = ("auto", "h2", "uniform", "relative")
@@ -26,6 +27,8 @@ _STEEPEST = 100
 # A relative norm would measure the noise, unless the first share of the samples has less of it
 # than the second.
 _MOST, _SOUND = 0.75, 0.1
+# Noise fills the H2 norm from this share on, if it is this many times less of the samples alike.
+_FILLED, _CLEARER = 0.1, 2.0
 # A sample that is smaller than this share of its neighbours is a zero crossing, not a small scale.
 _CROSSING = 0.1
 
@@ -81,9 +84,21 @@ def choose_weighting(domain: Domain, blocks: Sequence[Block]) -> Weighting:
             inside += weights @ power
             beyond += low * points[0] + min(top, np.median(power[-edge:])) * points[-1]
     if beyond <= inside * (_DECAYED if domain == "time" else 1 / SAMPLED_SHARE - 1):
-        return "h2"
+        return "uniform" if _noise_fills_h2(blocks) else "h2"
     is_linear = blocks[-1].order == 1  # a table of h2 is full of near zeros
     return "relative" if is_linear and is_steep(blocks[0]) else "uniform"
+
+
+def _noise_fills_h2(blocks: Sequence[Block]) -> bool:
+    """Tell whether a floor of white noise holds much of the H2 norm, and far less of the samples.
+
+    That happens on a logarithmic grid, whose widest gaps lie where the response has died away.
+    """
+    spans = np.array([x.row_weights.sum() * x.column_weights.sum() for x in blocks])
+    noise = spans @ [np.sum(noise_floor(x) ** 2) * (not x.has_std) for x in blocks]
+    alike = spans @ [np.sum(np.mean(np.abs(x.values) ** 2, axis=(0, 1))) for x in blocks]
+    size = sum(block.size for block in blocks)
+    return bool(noise > _FILLED**2 * size and alike > _CLEARER**2 * size)
 
 
 def _edge_lines(count: int) -> int:

@@ -23,7 +23,7 @@ def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
     charges += fit.surcharges(candidates)
     is_open, chosen, rows = np.ones(len(poles), bool), [], []
     # Each solution has its own say: the many values of one must not drown a mode of another.
-    for solution in reversed(fit.solutions):
+    for solution in reversed([x for x in fit.solutions if x.regressions]):
         gains, directions = (x[..., -1] for x in np.linalg.eigh(solution.promise(candidates)))
         for _ in range(count):
             if not (is_open := is_open & (sizes <= room)).any():

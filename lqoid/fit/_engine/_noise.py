@@ -41,10 +41,14 @@ _TINY = np.finfo(float).tiny ** 0.5
 
 @dataclass(frozen=True)
 class Noise:
-    """The variance of each sample's noise, and the mean square of the misfit."""
+    """The variance of each sample's noise, and the mean square of the misfit.
+
+    `excess` is each sample's own estimate of its squared misfit. Noise adds as much as it takes.
+    """
 
     variance: np.ndarray
     misfit: np.ndarray
+    excess: np.ndarray
 
 
 def estimate_noise(
@@ -82,7 +86,7 @@ def estimate_noise(
         quiet = unit / variance
         misfit = np.maximum(misfit, _sure_mean(excess, valid * quiet / quiet.max()))
     # A channel that is fitted worse than the others must not lose the weight that would mend it.
-    return Noise(variance, np.sqrt(misfit * misfit.mean()) * unit)
+    return Noise(variance, np.sqrt(misfit * misfit.mean()) * unit, excess * unit * valid)
 
 
 def _sure_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from lqoid._support import progress
 from lqoid.fit._engine._descent import descend
 from lqoid.fit._engine._fit import AnyFit, Fit, Objective
 from lqoid.fit._engine._moves import by_weakness, grown, truncated, without_weakest
+from lqoid.fit._engine._sections import Sections
 
 logger = logging.getLogger("lqoid.fit")
 
@@ -35,6 +36,8 @@ _TRIAL, _FINAL, _THOROUGH = (8, 3e-3), (20, 1e-4), (100, 1e-5)
 _SMALL_ORDER = 32
 # A start of up to this order has too few poles to span the data with wrong ones.
 _TINY_ORDER = 12
+# By following the noise, a large start does not leave this many times less than a sound model.
+_OVERWHELMING = 100.0
 
 
 def penalty(objective: Objective, order: int) -> float:
@@ -55,9 +58,9 @@ def criterion(fit: Fit) -> float:
     return float(fit.usual_cost * np.log(fit.cost) + charges)
 
 
-def capacity(objective: Objective, most: int) -> int:
-    """Return the highest order up to `most` that the data can bear."""
-    allowed = _MOST_PARAMETERS * objective.n_values
+def capacity(objective: Objective, most: int, share: float = _MOST_PARAMETERS) -> int:
+    """Return the highest order up to `most` whose parameters are at most a share of the values."""
+    allowed = share * objective.n_values
     return max(1, sum(objective.n_parameters(order) <= allowed for order in range(1, most + 1)))
 
 
@@ -66,18 +69,25 @@ def converged(fit: AnyFit, goal: float = np.inf) -> AnyFit:
     return descend(fit, *_FINAL, goal) if fit.order <= _SMALL_ORDER else _tried(fit, goal)
 
 
-def select_order(starts: Sequence[AnyFit], most: int) -> AnyFit:
+def select_order(starts: Sequence[AnyFit], most: int, path: list[Sections] | None = None) -> AnyFit:
     """Return the fit of up to `most` states with the least criterion, under its own noise.
 
-    The `starts` are of rising order, and the last is best. A large one may fit by spanning the data
-    with poles that are all wrong, so a search among small models comes first.
+    Parameters
+    ----------
+    starts : fits of rising order, of which the last is best. A large one may fit by spanning the
+        data with poles that are all wrong, so a search among small models comes first.
+    most : the highest order that the search may grow to.
+    path : receives the sections of each fit that was the best at its time.
     """
     *small, large = rival_starts(starts)
+    path = [] if path is None else path
     if small:
-        fit = _searched(_settled(small[0]), min(_SMALL_ORDER, most))
-        if fit.order < _SMALL_ORDER - 1 and criterion(fit) < criterion(fit.at(large.sections)):
-            return fit
-    return _searched(_settled(large), most)
+        fit = _searched(_settled(small[0]), min(_SMALL_ORDER, most), path)
+        # Under the weights of a poor fit the priors hide how good another is, so both weights count.
+        is_near = fit.under(large.objective).cost < _OVERWHELMING * large.cost
+        if is_near and criterion(fit) < criterion(fit.at(large.sections)):
+            return fit if fit.order < _SMALL_ORDER - 1 else _searched(fit, most, path)
+    return _searched(_settled(large), most, path)
 
 
 def rival_starts(starts: Sequence[AnyFit]) -> list[AnyFit]:
@@ -87,9 +97,10 @@ def rival_starts(starts: Sequence[AnyFit]) -> list[AnyFit]:
     return [*small[-1:], starts[-1]]
 
 
-def _searched(start: AnyFit, most: int) -> AnyFit:
+def _searched(start: AnyFit, most: int, path: list[Sections]) -> AnyFit:
     best = fit = start = _pruned(_merged(start))
     idle = 0
+    path.append(best.sections)
     for _ in progress(range(_MOST_ROUNDS), "Fitting modes"):
         if idle == _PATIENCE or fit.order >= most:
             break
@@ -104,6 +115,7 @@ def _searched(start: AnyFit, most: int) -> AnyFit:
             break  # the residual is noise, and no sum of modes would show where none does
         if gain > 0:
             best = fit = _eliminated(lean.reweighted())
+            path.append(best.sections)
             # A round that only trades sections must halve the error, or rounds could go in circles.
             if is_worth and (best.order > rival.order or lean.cost < rival.cost / 2):
                 idle = 0
@@ -114,7 +126,11 @@ def _searched(start: AnyFit, most: int) -> AnyFit:
 
 def _merged(fit: AnyFit) -> AnyFit:
     """Try the balanced truncation. Elimination misses states that share the work of fewer."""
-    if fit.order <= 2 or type(fit) is not Fit or not (trial := fit.at(truncated(fit))).order < fit.order:
+    if (
+        fit.order <= 2
+        or type(fit) is not Fit
+        or not (trial := fit.at(truncated(fit))).order < fit.order
+    ):
         return fit
     trial = _tried(trial, _cost_to_match(fit, trial.order))
     if criterion(trial) >= criterion(fit):

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage, signal
 
 from lqoid.fit._engine import Fit, Sections
 from lqoid.samples import Domain, lattice_step, spread
@@ -36,6 +36,9 @@ _FLEETING, _LASTING, _BEFORE_FIRST = 8.0, 1.5, 3.0
 _NARROWEST, _MOST_DAMPING = 1e-8, 10.0
 # Candidates for further poles: so many narrow ones, ones at the worst lines, and real ones.
 _NARROW_CANDIDATES, _WORST_LINES, _REAL_CANDIDATES = 150, 20, 16
+# In time they decay by exp of these over the horizon. They are sought in so many channels, on a grid
+# of at most so many steps.
+_RINGING, _LOUDEST, _MOST_BINS = np.array([2.0, 10.0]), 8, 2**16
 # Times that are this near a uniform grid, relatively, lie on it.
 GRID_RTOL = 1e-6
 
@@ -174,10 +177,36 @@ class Axis:
         gaps = np.gradient(sweep)
         poles = [(1j * sweep - np.minimum(k * gaps / 2, 2 * sweep))[::k] for k in (1, 4, 16, 48)]
         poles.append(-np.geomspace(lines[0] / 2, 3 * lines[-1], _REAL_CANDIDATES))
-        for errors in self.line_errors(fit) if len(sweep) < len(lines) and self.parts == 2 else ():
-            worst = np.argsort(-errors)[:_WORST_LINES]
-            poles.append(1j * self.points[worst] - np.gradient(self.points)[worst])
+        if self.domain == "time":
+            poles += self._ringing(fit, lines[-1])
+        elif len(sweep) < len(lines):
+            for errors in self.line_errors(fit):
+                worst = np.argsort(-errors)[:_WORST_LINES]
+                poles.append(1j * self.points[worst] - np.gradient(self.points)[worst])
         return np.concatenate(poles)
+
+    def _ringing(self, fit: Fit, highest: float) -> list[np.ndarray]:
+        """Return narrow poles at the peaks of the residual's periodogram, which a sweep would miss.
+
+        The times are rounded to a grid fine enough for an FFT.
+        """
+        times, poles = self.points - self.points[0], []
+        step = max(self.step or np.pi / highest / 4, times[-1] / _MOST_BINS)
+        bins = np.rint(times / step).astype(int)
+        omega = 2 * np.pi * fft.rfftfreq(length := fft.next_fast_len(4 * bins[-1] + 4), step)
+        for regression in (x for x in fit.regressions if x.basis is self):
+            rows = regression.residual[..., : len(times)]
+            rows = (
+                rows
+                / np.sqrt(regression.weights.full[..., : len(times)].mean(axis=3, keepdims=True))
+            ).reshape(-1, len(times))
+            rows = rows[np.argsort(-np.sum(rows**2, axis=1))[:_LOUDEST]]
+            for decay in _RINGING / times[-1]:
+                binned = [np.bincount(bins, x) for x in rows * np.exp(-decay * times)]
+                power = np.sum(np.abs(fft.rfft(binned, length)) ** 2, axis=0)
+                peaks = signal.find_peaks(power[omega < highest])[0]
+                poles.append(1j * omega[peaks[np.argsort(-power[peaks])[:_WORST_LINES]]] - decay)
+        return poles
 
     def line_errors(self, fit: Fit) -> Iterator[np.ndarray]:
         """Yield the weighted squared error at each point, of each regression along this axis."""

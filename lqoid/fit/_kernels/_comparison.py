@@ -5,19 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqoid.fit._engine import squares
+from lqoid.fit._engine import Noise, squares
 from lqoid.fit._kernels._axis import GRID_RTOL
+from lqoid.fit._kernels._between import on_samples
 from lqoid.fit._kernels._noise import noise_of
 from lqoid.samples import Block, KernelEvaluator, Observations, lattice_step, spread
 from lqoid.system import LQOSystem
 
 # A band is checked in up to this many parts, of at least this many lines.
 _PARTS, _PART_LINES = 16, 3
-# The error in a part is noise up to this many times its deviation, and round-off up to this share
-# of the channel's largest part.
-_NOISE_MARGIN, _ROUND_OFF = 3.0, 1e-10
+# The error in a part is round-off up to this share of the channel's largest part.
+_ROUND_OFF = 1e-10
 # The noise in a norm that few samples decide may be this many times its estimate.
 NOISE_SLACK = 1.3
+# Misfit counts as far as it exceeds this many standard errors of its estimate.
+_SURE = 3.0
 # No mode that shows in two samples is this many times larger between them. So many steps are
 # probed.
 _SWING, _PROBED_STEPS = 10.0, 512
@@ -25,78 +27,75 @@ _SWING, _PROBED_STEPS = 10.0, 512
 
 @dataclass(frozen=True)
 class Comparison:
-    """A model beside the samples. For each kernel, arrays (parts of the band, p, m1, m) of sums.
+    """A model beside the samples.
 
     Attributes
     ----------
     residual, noise_level, misfit : relative, in the samples' norm. Misfit counts where it is sure.
     is_whole : whether all samples were used, and not a spread of a large table.
-    sizes, errors, noises : the mean squares of the samples, of the residual and of the noise.
+    worst_part : the largest error of a channel in a part of the band, over its size there.
+    residuals, noise_levels, misfits : ndarrays of shape (kernels, p), in the norm of `Between`.
     """
 
     residual: float
     noise_level: float
     misfit: float
     is_whole: bool
-    sizes: tuple[np.ndarray, ...]
-    errors: tuple[np.ndarray, ...]
-    noises: tuple[np.ndarray, ...]
-
-    def excess(self, margin: float = _NOISE_MARGIN) -> list[np.ndarray]:
-        """Return each part's error over its own size, less `margin` times its noise."""
-        return [
-            np.sqrt(
-                np.maximum(error - margin**2 * noise - _ROUND_OFF**2 * size.max(axis=0), 0)
-                / np.where(size > 0, size, np.inf)
-            )
-            for size, error, noise in zip(self.sizes, self.errors, self.noises, strict=True)
-        ]
-
-    def worst_part(self) -> float:
-        """Return the largest error of a part over its own size, noise and all."""
-        return max(float(x.max()) for x in self.excess(0))
+    worst_part: float
+    residuals: np.ndarray
+    noise_levels: np.ndarray
+    misfits: np.ndarray
 
 
-def compare(
-    observations: Observations, system: LQOSystem, known: Comparison | None = None
-) -> Comparison:
-    """Hold a model against the samples. Their noise is estimated, unless it is `known`."""
+def compare(observations: Observations, system: LQOSystem) -> Comparison:
+    """Hold a model against the samples, and tell their noise from its misfit."""
     coarse, evaluator = observations.coarse(), KernelEvaluator(system, observations.domain)
-    sizes, errors, noises, energies = [], [], [], np.zeros(4)
+    energies, by_output, worst = np.zeros(4), [], 0.0
     for block in coarse.blocks:
-        fitted = evaluator.table(block.order, block.rows, block.columns)
-        residual = (fitted - block.values) * block.seen
-        sizes.append(_by_part(squares(block.values), block, observations))
-        errors.append(_by_part(squares(residual), block, observations))
-        energies[:2] += block.size, block.energy(residual)
-        if known is None:
-            noise, misfit = (x * block.seen for x in noise_of(block, fitted))
-            noises.append(_by_part(noise, block, observations))
-            energies[2:] += block.energy(np.sqrt(noise)), block.energy(np.sqrt(misfit))
-    residual_size, noise_level, misfit_level = np.sqrt(energies[1:] / energies[0]).tolist()
-    return Comparison(
-        residual_size,
-        known.noise_level if known else noise_level,
-        known.misfit if known else misfit_level,
-        all(map(operator.is_, coarse.blocks, observations.blocks)),
-        tuple(sizes),
-        tuple(errors),
-        known.noises if known else tuple(noises),
+        fitted = evaluator.at(block)
+        noise = noise_of(block, fitted)
+        sizes, errors = squares(block.values), squares(fitted - block.values) * block.seen
+        worst = max(worst, _worst_part(sizes, errors, block, observations))
+        parts = sizes, errors, noise.variance * block.seen, noise.misfit * block.seen
+        energies += [block.energy(np.sqrt(x)) for x in parts]
+
+        weights = on_samples(block, coarse)
+        by_output.append(_relative_sizes(block, fitted, noise, weights, observations.are_factors))
+    relative = np.sqrt(energies[1:] / energies[0]).tolist()
+    is_whole = all(map(operator.is_, coarse.blocks, observations.blocks))
+    return Comparison(*relative, is_whole, worst, *np.swapaxes(by_output, 0, 1))  # type: ignore[call-arg]
+
+
+def _relative_sizes(
+    block: Block, fitted: np.ndarray, noise: Noise, weights: np.ndarray, is_pooled: bool
+) -> np.ndarray:
+    """Return the residual, the noise and the sure misfit, (3, p), over each output's own size."""
+    axes = (0, 1, 2, 3, 4) if is_pooled else (0, 1, 3, 4)
+    parts = squares(block.values), squares(fitted - block.values), noise.variance, noise.excess
+    size, error, level, excess = (np.sum(weights * x, axes) for x in parts)
+    chance = np.sqrt(
+        2 / (1 + np.iscomplexobj(fitted)) * np.sum((weights * noise.variance) ** 2, axes)
     )
+    sure = np.clip(excess - _SURE * chance, 0, error)
+    return np.sqrt([error, level, sure] / np.where(size, size, np.inf)).reshape(3, -1)
 
 
-def part_edges(block: Block, observations: Observations) -> np.ndarray:
-    """Return where the parts begin among the columns, and their end. A horizon is one part."""
+def _worst_part(
+    sizes: np.ndarray, errors: np.ndarray, block: Block, observations: Observations
+) -> float:
+    """Compare squared errors and sizes, for each channel and part of the band. A horizon is one."""
     count = len(block.columns) // observations.parts ** (block.order - 1)
     n_parts = np.clip(count // _PART_LINES, 1, _PARTS) if observations.parts == 2 else 1
-    return spread(count + 1, n_parts + 1)
+    edges = spread(count + 1, n_parts + 1)
 
+    def by_part(values: np.ndarray) -> np.ndarray:
+        lines = values.reshape(-1, count, *values.shape[2:]).sum(axis=0)
+        lines = lines.sum(axis=1, keepdims=True) if observations.are_factors else lines
+        return np.add.reduceat(lines, edges[:-1]) / np.diff(edges)[:, None, None, None]
 
-def _by_part(values: np.ndarray, block: Block, observations: Observations) -> np.ndarray:
-    edges = part_edges(block, observations)
-    lines = values.reshape(-1, edges[-1], *values.shape[2:]).sum(axis=0)
-    lines = lines.sum(axis=1, keepdims=True) if observations.are_factors else lines
-    return np.add.reduceat(lines, edges[:-1]) / np.diff(edges)[:, None, None, None]
+    size, error = by_part(sizes), by_part(errors)
+    beyond = np.maximum(error - _ROUND_OFF**2 * size.max(axis=0), 0)
+    return float(np.sqrt(beyond / np.where(size > 0, size, np.inf)).max())
 
 
 def swings(system: LQOSystem, observations: Observations) -> bool:

@@ -1,28 +1,15 @@
-"""How much of a model's response the samples have seen, and how models differ between them."""
+"""How much of a model's response the samples have seen."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
-from lqoid.fit._h2 import h2_distances
-from lqoid.quadbt import between_lines
-from lqoid.samples import (
-    Block,
-    Domain,
-    KernelEvaluator,
-    Observations,
-    emphasised,
-    spread,
-    trapezoid_weights,
-)
+from lqoid.samples import Domain, Observations
 from lqoid.system import LQOSystem
 
 # Below this condition, the eigenvectors give a function of A to enough digits, and far faster.
 _DIAGONALISABLE = 1e8
-# Two models are compared at and between up to this many lines; for h2, the second count a side.
-_PROBES, _TABLE_PROBES = 300, 60
 
 
 def sampled_range(observations: Observations) -> tuple[float, float]:
@@ -67,30 +54,3 @@ def energy_share(system: LQOSystem, domain: Domain, low: float, high: float) -> 
             first, last = (linalg.logm(x / np.abs(poles).max()) for x in shifted)
         integral = last - first
     return float(2 / np.pi * np.sum(W * (integral.imag @ P)) / total)
-
-
-def distances(
-    system: LQOSystem, others: list[LQOSystem], observations: Observations, in_band: bool = False
-) -> list[float]:
-    """Return the relative distances of models from a stable one, also between the samples.
-
-    In frequency, it is taken over their band alone if they make no claim to the H2 norm, or on
-    request.
-    """
-    if observations.domain == "time" or (observations.weighting == "h2" and not in_band):
-        return h2_distances(system, others)
-    evaluator, blocks = KernelEvaluator(system, "frequency"), []
-    for block in observations.blocks:
-        lines = np.unique(np.abs(block.columns))
-        lines = lines[spread(len(lines), _PROBES if block.order == 1 else _TABLE_PROBES)]
-        probes = between_lines(lines, system.poles[system.poles.imag > 0], 2)
-        places = np.interp(probes, lines, np.linspace(0, 1, len(lines)))
-        weights = trapezoid_weights(probes / np.pi if observations.weighting == "h2" else places)
-        if block.order == 1:
-            axes = block.rows, probes, np.ones(1), weights
-        else:
-            axes = probes, np.append(probes, -probes), weights / 2, np.tile(weights, 2)
-        values = evaluator.table(block.order, *axes[:2])
-        between = Block(block.order, *axes[:2], values, *axes[2:], None, False)
-        blocks.append(emphasised(between, observations.weighting))
-    return [replace(observations, blocks=tuple(blocks)).error(other) for other in others]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from lqoid.fit._engine import estimate_noise, outliers, squares
+from lqoid.fit._engine import Noise, estimate_noise, outliers, squares
 from lqoid.samples import Block, Domain, spread
 
 # A sum of modes is exact to this share of a value, and of any value above the second share of its
@@ -13,7 +13,6 @@ from lqoid.samples import Block, Domain, spread
 _ROUND_OFF, _SMALLEST = 1e-9, 0.01
 # The median modulus of real Gaussian noise, in deviations. That of complex noise is a little more.
 _MEDIAN = 0.6745
-_QUARTILE = 0.3186
 # A median is taken over this many samples of a channel.
 _PROBE = 2000
 # A sample tells nothing of the noise if the fit absorbs more than this share of it, unless most do.
@@ -37,10 +36,8 @@ def by_sample(array: np.ndarray, block: Block) -> np.ndarray:
     return array.transpose(1, 2, 0).reshape(*array.shape[1:], *block.values.shape[2:])
 
 
-def noise_of(
-    block: Block, fitted: np.ndarray, leverages: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the variance of each sample's noise, and the misfit as the norm spreads it."""
+def noise_of(block: Block, fitted: np.ndarray, leverages: np.ndarray | None = None) -> Noise:
+    """Return the noise of each sample, and the misfit as the norm spreads it."""
     seen, stated, unit = block.seen, None, np.ones(1)
     if block.has_std and block.precision is not None:
         stated = by_channel(1 / np.where(seen, block.precision, 1))
@@ -50,7 +47,7 @@ def noise_of(
         seen = seen & (leverages <= np.maximum(_ABSORBED, _quantile(leverages, seen, 0.75)))
     residual, power, seen = map(by_channel, (block.values - fitted, squares(fitted), seen))
     noise = estimate_noise(residual, power, seen, stated, unit)
-    return by_sample(noise.variance, block), by_sample(noise.misfit, block)
+    return Noise(*(by_sample(x, block) for x in (noise.variance, noise.misfit, noise.excess)))
 
 
 def round_off(block: Block, precision: float) -> np.ndarray:
@@ -94,6 +91,9 @@ def find_suspects(block: Block, domain: Domain) -> np.ndarray:
     is_high[..., 3:] = sizes[..., 3:] > gross * sizes[..., :-3]
     is_high[..., :-3] |= sizes[..., :-3] > gross * sizes[..., 3:]
     marks = outliers(sizes, seen, gross, is_high)
+    if domain == "frequency" and block.name == "h1":  # a dropout, or an overflow of the input
+        inverse = 1 / np.maximum(sizes, np.finfo(float).tiny ** 0.5)
+        marks |= outliers(inverse, seen, gross, seen)
     steps = np.abs(np.diff(by_channel(block.values)))
     if steps.shape[2] >= 6:  # a jump away and back, beside the two steps on either side
         near = np.lib.stride_tricks.sliding_window_view(steps, 6, axis=2)
@@ -104,18 +104,6 @@ def find_suspects(block: Block, domain: Domain) -> np.ndarray:
     if domain == "time" and block.order == 1:
         marks |= _off_the_curve(by_channel(block.values), seen)
     return _after_onset(by_sample(marks, block), block, domain)
-
-
-def roughness(block: Block) -> float:
-    """Return the relative noise, judged without a model where the samples are smoothest."""
-    rows = spread(len(block.rows), _DIFFERENCES)
-    values = by_channel(np.where(block.seen[rows], block.values[rows], np.nan))
-    if values.shape[2] < 2 * _DIFFERENCES:
-        return 0.0
-    pattern = np.diff(np.eye(_DIFFERENCES + 1), _DIFFERENCES, axis=0)[0]
-    sizes = np.lib.stride_tricks.sliding_window_view(np.abs(values), len(pattern), 2).max(axis=3)
-    ratios = np.abs(np.diff(values, _DIFFERENCES))[sizes > 0] / sizes[sizes > 0]
-    return float(np.quantile(ratios, 0.25) / _QUARTILE / np.linalg.norm(pattern)) if ratios.size else 0.0
 
 
 def _off_the_curve(values: np.ndarray, seen: np.ndarray) -> np.ndarray:

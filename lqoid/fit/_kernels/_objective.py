@@ -10,6 +10,7 @@ import numpy as np
 
 from lqoid.fit._engine import Fit, Sections
 from lqoid.fit._kernels._axis import Axis, Shape
+from lqoid.fit._kernels._diagonal import Diagonal, DiagonalSolution, has_diagonal
 from lqoid.fit._kernels._noise import bridged, find_outliers, noise_of, round_off, symmetrised
 from lqoid.fit._kernels._response import Response, ResponseSolution
 from lqoid.fit._kernels._table import Table, TableSolution
@@ -29,6 +30,8 @@ _PROBED_STEPS = (32, 512)
 # no sum of modes, and one that matched it beyond the second share would swing between the samples.
 _AT_REST, _LATE = 0.05, 1e-5
 _EPS = np.finfo(float).eps
+
+Term = Response | Table | Diagonal
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,9 @@ class KernelObjective:
         scale = 1 / observations.without(bad).input_sizes()
         if len(scale) > 1:
             observations = observations.for_input_scale(scale)
-            variances = [v * x.gain(scale) ** 2 for v, x in zip(variances, observations.every, strict=True)]
+            variances = [
+                v * x.gain(scale) ** 2 for v, x in zip(variances, observations.every, strict=True)
+            ]
         axes: dict[tuple[bytes, bool], Axis] = {}
         sizes = np.abs(observations.blocks[0].without(bad[0]).values)
         shape = Shape(
@@ -110,7 +115,9 @@ class KernelObjective:
 
         own = tuple(map(axes_of, observations.blocks))
         has_feedthrough = known is None and shows_feedthrough
-        return cls(observations, D, has_feedthrough, is_dual, scale, own, tuple(variances), tuple(bad))
+        return cls(
+            observations, D, has_feedthrough, is_dual, scale, own, tuple(variances), tuple(bad)
+        )
 
     @cached_property
     def region(self) -> Axis:
@@ -124,33 +131,47 @@ class KernelObjective:
         return tuple(symmetrised(x) if self.is_square(x) else x for x in blocks)
 
     @cached_property
+    def last_kernel(self) -> int:
+        """The order of the last kernel that has a say in the sections."""
+        return self.observations.blocks[-1].order - has_diagonal(self.observations)
+
+    @cached_property
     def n_values(self) -> float:
         """The independent real numbers that are fitted."""
-        counts = (np.count_nonzero(x.seen) / (1 + self.is_square(x)) for x in self.blocks)
+        counts = (
+            np.count_nonzero(x.seen) / (1 + self.is_square(x))
+            for x in self.blocks
+            if x.order <= self.last_kernel
+        )
         return self.observations.parts * sum(counts)
 
     @cached_property
     def round_off(self) -> float:
         """The cost that the round-off of the samples would leave."""
-        floors = (round_off(x, self.observations.precision) for x in self.blocks)
-        return sum(float(np.sum(x / v)) for x, v in zip(floors, self.variances, strict=True))
+        return sum(
+            float(np.sum(round_off(x, self.observations.precision) / variance))
+            for x, variance in zip(self.blocks, self.variances, strict=True)
+            if x.order <= self.last_kernel
+        )
 
     def n_parameters(self, order: int) -> float:
         """Return the number of parameters of a model of this order."""
-        (p, m), kernels = self.known.shape, [block.order for block in self.observations.blocks]
-        linear, quadratic = order * (1 in kernels), order * (order + 1) / 2 * (2 in kernels)
+        (p, m), linear = self.known.shape, order * (self.observations.blocks[0].order == 1)
+        quadratic = order * (order + 1) / 2 * (self.last_kernel == 2)
         return order * m + p * (linear + quadratic + m * self.has_feedthrough)
 
     @cached_property
-    def terms(self) -> tuple[Response | Table, ...]:
+    def terms(self) -> tuple[Term, ...]:
         """The regression of each kernel."""
         return tuple(map(self._term, self.axes))
 
-    def solve(self, sections: Sections) -> tuple[ResponseSolution | TableSolution, ...]:
+    def solve(
+        self, sections: Sections
+    ) -> tuple[ResponseSolution | TableSolution | DiagonalSolution, ...]:
         """Fit C, D and M."""
         return tuple(term.solve(sections) for term in self.terms)
 
-    def with_terms(self, terms: Sequence[Response | Table]) -> KernelObjective:
+    def with_terms(self, terms: Sequence[Term]) -> KernelObjective:
         """Return the objective with the same weights, and terms that hold other values."""
         other = replace(self)
         vars(other).update(vars(self), terms=tuple(terms))
@@ -172,7 +193,7 @@ class KernelObjective:
         ]
         arguments = zip(observations.every, fitted, variances, floors, strict=True)
         bad = tuple(find_outliers(*each, observations.domain) for each in arguments)
-        leverages = None if observations.is_linear else fit.solutions[-1].sides
+        leverages = fit.solutions[-1].sides if self.last_kernel == 2 else None
         other = replace(self, bad=bad, guesses=fitted, leverages=leverages, order=fit.order)
         if all(map(np.array_equal, bad, self.bad)):
             vars(other)["blocks"] = self.blocks
@@ -180,17 +201,21 @@ class KernelObjective:
         absorbing = 1 + observations.is_linear * self.known.shape[1] / len(self.known)
         variances, shares = [], []
         for block, values, floor, part in zip(other.blocks, fitted, floors, absorbed, strict=True):
-            noise, misfit = noise_of(block, values, absorbing * part)
-            variances.append(noise + misfit + floor)
-            if block.order == observations.blocks[-1].order:
-                shares.append(1 - np.mean(misfit / variances[-1]) if misfit.any() else 1.0)
+            noise = noise_of(block, values, absorbing * part)
+            variances.append(noise.variance + noise.misfit + floor)
+            if block.order == self.last_kernel:
+                shares.append(
+                    1 - np.mean(noise.misfit / variances[-1]) if noise.misfit.any() else 1.0
+                )
         result = replace(other, variances=tuple(variances), noise_share=float(np.mean(shares)))
         vars(result)["blocks"] = other.blocks
         return result
 
     def sections_of(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Sections:
         """Return the sections of a system, as this objective sees them."""
-        return Sections.of(A.T, C.T * self.scale) if self.is_dual else Sections.of(A, B * self.scale)
+        return (
+            Sections.of(A.T, C.T * self.scale) if self.is_dual else Sections.of(A, B * self.scale)
+        )
 
     def system(self, fit: Fit) -> LQOSystem:
         """Return the model of a fit."""
@@ -224,7 +249,9 @@ class KernelObjective:
     def _of_kernel(self, arrays: Sequence[np.ndarray], order: int) -> np.ndarray:
         own = [x for x, block in zip(arrays, self.blocks, strict=True) if block.order == order]
         signs = [np.split(x, self.observations.parts ** (order - 1), axis=1) for x in own]
-        return np.hstack([x for each in zip(*signs, strict=True) for x in each]) if own[1:] else own[0]
+        return (
+            np.hstack([x for each in zip(*signs, strict=True) for x in each]) if own[1:] else own[0]
+        )
 
     def _by_block(self, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
         """Undo `by_kernel`."""
@@ -237,16 +264,18 @@ class KernelObjective:
             values.append(array)
         return (*values, *derivatives)
 
-    def _term(self, axes: tuple[Axis, ...]) -> Response | Table:
+    def _term(self, axes: tuple[Axis, ...]) -> Term:
         order, variances = len(axes), list(self.variances)
         own = [block for block in self.blocks if block.order == order]
-        if self.is_square(own[0]) and axes[0] is not axes[1]:
-            # A symmetric table counts each sample once, but beside its derivatives it is none.
+        if self.is_square(own[0]) and (axes[0] is not axes[1] or order > self.last_kernel):
+            # It holds each sample twice, which only a symmetric `Table` allows for.
             variances[len(self.axes) - 1] = 2 * variances[len(self.axes) - 1]
         values, good, variance = (
             self._of_kernel(x, order)
             for x in ([x.values for x in self.blocks], [x.seen for x in self.blocks], variances)
         )
+        if order > self.last_kernel:
+            return Diagonal((axes[0], axes[1]), values, axes[0].parts * good / variance)
         if order == 2:
             is_few = own[0].values.size <= _FEW_ENTRIES
             is_own = self.is_final and is_few and np.ptp(variance) > variance.min()
@@ -261,7 +290,11 @@ class KernelObjective:
         work = values[0, 0].size * self.order**2 * (values.shape[1] + _WORK_IN_LINES)
         is_pooled = values[0, 0].size > 1 and work > _AFFORDABLE[self.is_final]
         if is_pooled and not good.all():
-            guess = self._of_kernel(self.guesses, 1) if self.guesses else np.hstack([*map(bridged, own)])
+            guess = (
+                self._of_kernel(self.guesses, 1)
+                if self.guesses
+                else np.hstack([*map(bridged, own)])
+            )
             values = np.where(good, values, guess)
         return Response.of(
             axes[0], values, variance, good, feedthrough=self.has_feedthrough, is_pooled=is_pooled

@@ -3,23 +3,27 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lqoid._support import shared
+from lqoid.fit._doubts import DOUBTFUL
 from lqoid.fit._engine import Fit
-from lqoid.fit._kernels._check import checked
-from lqoid.fit._kernels._comparison import Comparison, compare, swings
+from lqoid.fit._kernels import _check
+from lqoid.fit._kernels._comparison import compare, swings
+from lqoid.fit._kernels._coverage import sampled_range
+from lqoid.fit._kernels._expected_error import Evidence, resolved_part
 from lqoid.fit._kernels._noise import find_suspects
 from lqoid.fit._kernels._reduction import count_above, reduce
 from lqoid.fit._kernels._reference import Reference, fit_reference, recover
 from lqoid.fit._kernels._search import restored, starts
 from lqoid.fit._kernels._uncertainty import refits, refitted_poles
-from lqoid.fit._result import Doubt, Result
+from lqoid.fit._result import Doubt, Result, Validity
 from lqoid.fit._settings import Settings
 from lqoid.fit._stability import Stabilized, stabilize
 from lqoid.quadbt import MAX_ORDER, Decomposition
-from lqoid.samples import Observations, Weighting
+from lqoid.samples import Observations, Weighting, relative_noise
 from lqoid.system import LQOSystem
 
 # Above this residual the samples are noisy, and a recovered model has fitted some of the noise.
@@ -32,8 +36,6 @@ _MANY_STATES, _NEGLIGIBLE = 40, 0.5
 # Modes far down the list cannot change a model of order r. So the search ends at this many states,
 # doubled until they are this many times r. Orders with the same end share their reference.
 _FEWEST_STATES, _SPARE = 64, 1.5
-# Interpolants further apart than this, relatively, leave the response between the lines in doubt.
-_UNSETTLED = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Reducer:
     reference : None with ``refine=None``.
     n_lines, spread : where few exact lines were interpolated, their number, and the relative
         distance between two interpolants; else 0.
+    findings : what was found doubtful on the way, whatever the order.
     """
 
     decomposition: Decomposition
@@ -53,6 +56,7 @@ class Reducer:
     reference: Reference | None = None
     n_lines: int = 0
     spread: float = 0.0
+    findings: tuple[Doubt, ...] = ()
 
     @property
     def weighting(self) -> Weighting:
@@ -74,7 +78,10 @@ class Reducer:
             return True
         if not self._is_credible(reference) or reference.system.n_states < _MANY_STATES:
             return False
-        if reference.residual < NOISY**2 and reference.comparison.worst_part() < NOISY:
+        # Of exact samples it leaves only the modes that the nodes cannot tell. Least squares would
+        # take their traces for data without noise, and explain them by modes between the samples.
+        is_noisy = relative_noise(self.observations.blocks[-1]) > _NEGLIGIBLE * reference.residual
+        if reference.comparison.residuals.max() < (NOISY**2 if is_noisy else DOUBTFUL / 3):
             return True  # what will do for the full order does for every lower one
         if r is None or r >= reference.system.n_states:
             return False
@@ -107,32 +114,78 @@ class Reducer:
 
     def result(self, r: int | None) -> Result:
         """Return the model of order `r`, or of the highest that the data support, checked."""
-        reference, decomposition, settings = self.reference, self.decomposition, self.settings
-        step = decomposition.quadrature.step if decomposition.quadrature.by_shift else None
-        richer: Reference | Comparison
+        reference, observations, settings = self.reference, self.observations, self.settings
         if reference is None:
-            values, method = decomposition.singular_values, None
-            order = r or count_above(values[: decomposition.signal_rank], settings.tol)
-            model = Stabilized(decomposition.model(min(order, decomposition.rank)))
-            if settings.stabilize:
-                model = stabilize(model.system, self.observations.error)
-            # The noise shows best beside the richest model that does not follow it.
-            coarse = self.observations.coarse()
-            richest = stabilize(decomposition.model(decomposition.signal_rank), coarse.error)
-            richer = compare(coarse, richest.system)
+            model, method, values = self._plain(r), None, self.decomposition.singular_values
         else:
-            system, method = reduce(reference, self.observations, settings, r, decomposition)
-            values, richer = reference.balanced.values, reference
+            system, method = reduce(reference, observations, settings, r, self.decomposition)
             model = Stabilized(system, reference.moved, reference.dropped)
-        result = checked(model.system, self.observations, richer, r, step)
-        return replace(
-            result,
-            hankel_singular_values=values,
-            method=method,
+            values = reference.balanced.values
+        system, bad, richest = model.system, reference.bad if reference else (), self.richest
+        is_reference = reference is not None and reference.is_given_by(system)
+        residual = richest.residual if is_reference else observations.without(bad).error(system)
+        evidence, causes = self.evidence(system)
+        error = evidence.error_of(None if is_reference or not reference else system, observations)
+        if reference and reference.limit and r:  # more states would have removed the misfit too
+            error = error._replace(
+                truncation=math.hypot(error.truncation, error.misfit), misfit=0.0
+            )
+        findings = _check.findings(system, observations, reference, min(residual, richest.residual))
+        return Result(
+            system,
+            values,
+            method,
+            residual,
+            richest.comparison.noise_level,
+            error=error,
+            causes=causes,
             is_restricted=not settings.may_fit,
-            findings=(*result.findings, *self._of_lines()),
+            findings=(*self.findings, *findings),
+            validity=Validity(observations.domain, *sampled_range(observations)),
+            bad_samples=_check.list_bad_samples(observations, bad),
             moved=model.moved,
             dropped=model.dropped,
+        )
+
+    def evidence(self, system: LQOSystem) -> tuple[Evidence, tuple[Doubt, ...]]:
+        """Return what the samples tell of the reference, or without one of this model of QuadBT's.
+
+        With it comes what would explain a large error.
+        """
+        reference, observations = self.reference, self.observations
+        if reference and reference.is_fitted:
+            evidence = Evidence.of_fit(reference)
+        else:
+            own = reference.comparison if reference else compare(observations, system)
+            best, noise = reference.system if reference else system, self.richest.comparison
+            evidence = Evidence.of_quadbt(
+                best, own, noise.noise_levels, self.decomposition, observations
+            )
+        evidence = replace(evidence, noise=np.hypot(evidence.noise, self.spread))
+        causes, quadrature = _check.of_sparseness(observations), self.decomposition.quadrature
+        step = quadrature.step if quadrature.by_shift and not observations.derivatives else None
+        if step and (resolved := resolved_part(evidence.best, step)):
+            aliased = replace(evidence, rivals=(resolved,))
+            errors = (x.error_of(None, observations).total for x in (aliased, evidence))
+            if next(errors) > np.sqrt(2) * next(errors):
+                return aliased, (_check.of_aliasing(step),)
+        return evidence, tuple(causes)
+
+    @cached_property
+    def richest(self) -> Reference:
+        """The reference; without one, QuadBT's richest model that does not follow the noise."""
+        if self.reference is not None:
+            return self.reference
+        coarse, found = self.observations.coarse(), self.decomposition
+        return Reference.of(stabilize(found.model(found.signal_rank), coarse.error).system, coarse)
+
+    def _plain(self, r: int | None) -> Stabilized:
+        """Return the model of the paper's algorithm."""
+        found, settings = self.decomposition, self.settings
+        order = r or count_above(found.singular_values[: found.signal_rank], settings.tol)
+        system = found.model(min(order, found.rank))
+        return (
+            stabilize(system, self.observations.error) if settings.stabilize else Stabilized(system)
         )
 
     def alternatives(self, r: int, rng: np.random.Generator) -> Iterator[LQOSystem]:
@@ -166,13 +219,6 @@ class Reducer:
             and system.n_states < _CREDIBLE * values
             and not swings(system, observations)
         )
-
-    def _of_lines(self) -> list[Doubt]:
-        message = (
-            f"The samples do not resolve the dynamics: models {self.spread:.0%} apart pass "
-            "through them all. Add frequencies, or let sample_adaptively choose them."
-        )
-        return [Doubt("unresolved", message)] if self.spread > _UNSETTLED else []
 
 
 def most_states(r: int | None) -> int:

@@ -9,15 +9,18 @@ from lqoid.fit._engine import Fit, fit_order, logger
 from lqoid.fit._h2 import reduce_optimally
 from lqoid.fit._kernels._comparison import compare
 from lqoid.fit._kernels._coverage import sampled_share
+from lqoid.fit._kernels._diagonal import has_diagonal
 from lqoid.fit._kernels._objective import KernelObjective
 from lqoid.fit._kernels._reference import Reference
 from lqoid.fit._settings import Settings
 from lqoid.quadbt import Decomposition
-from lqoid.samples import Block, KernelEvaluator, Observations, lump_weights, spread
+from lqoid.samples import Block, KernelEvaluator, Observations, lump_weights, relative_noise, spread
 from lqoid.system import LQOSystem
 
 # Noise moves a Hankel value by about this share of its own relative size times the largest.
 _NOISE_FLOOR = 1 / 3
+# The misfit of exact samples lies in the weakest states, and moves the others this much less.
+_MISFIT_FLOOR = 0.01
 # Balancing keeps the digits of every state while the Hankel values span no more than this.
 _WELL_BALANCED = 1e-8
 # The states below `tol` stay if a part of the samples would lose this many times `tol` of its size.
@@ -52,7 +55,9 @@ def reduce(
     whole, balanced, in_h2 = reference.system, reference.balanced, observations.weighting == "h2"
     is_optimal = settings.refine == "h2" or (in_h2 and settings.refine != "balance")
     method = "lsq" if reference.is_fitted else "h2" if is_optimal else "balance"
-    floor = 0.0 if reference.is_fitted else min(reference.residual, 2 * POOR) * _NOISE_FLOOR
+    noise = relative_noise(observations.blocks[-1]) if settings.may_fit else np.inf
+    floor = min(reference.residual, max(noise, _MISFIT_FLOOR * reference.residual), 2 * POOR)
+    floor *= 0.0 if reference.is_fitted else _NOISE_FLOOR
     order, trusted = (
         r or count_above(balanced.values, max(settings.tol, floor)),
         observations.without(reference.bad),
@@ -69,10 +74,9 @@ def reduce(
         return balanced.system, method
     if r is None or order >= len(balanced.values):
         # Hankel values do not know that a small channel, or a low part of the band, counts too.
-        allowed = max(_TOL_SLACK * max(settings.tol, floor), reference.comparison.worst_part())
+        allowed = max(_TOL_SLACK * max(settings.tol, floor), reference.comparison.worst_part)
         if settings.tol > _ROUGH or (
-            compare(trusted, balanced.truncated(order), reference.comparison).worst_part()
-            <= allowed
+            compare(trusted, balanced.truncated(order)).worst_part <= allowed
         ):
             logger.info(
                 "%d Hankel values lie above tol and round-off.", min(order, len(balanced.values))
@@ -120,6 +124,9 @@ def least_squares_of_order(
     """
     system, evaluator = reference.system, KernelEvaluator(reference.system, observations.domain)
     observations = replace(observations, derivatives=())
+    if has_diagonal(observations) and r <= system.n_states:  # the reference has the whole table
+        first, table = observations.blocks
+        observations = replace(observations, blocks=(first, replace(table, precision=None)))
     if observations.is_response and r <= system.n_states:
         observations = replace(observations, blocks=(_thinned(observations.blocks[0], system),))
     blocks = [

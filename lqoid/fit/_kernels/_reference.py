@@ -4,18 +4,18 @@ At the numerical rank of H, QuadBT gives back the system behind clean samples, w
 Noisy samples are fitted by maximum likelihood, from QuadBT's poles.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from lqoid.fit._balance import Balanced
 from lqoid.fit._doubts import POOR
-from lqoid.fit._engine import Fit, logger
+from lqoid.fit._engine import Fit, Sections, logger
 from lqoid.fit._kernels._comparison import Comparison, compare, swings
 from lqoid.fit._kernels._coverage import sampled_range, sampled_share
 from lqoid.fit._kernels._search import search
-from lqoid.fit._kernels._uncertainty import uncertainty
+from lqoid.fit._kernels._selection import supported
 from lqoid.fit._stability import stabilize
 from lqoid.quadbt import PRECISION_MARGIN, ROUND_OFF, Decomposition
 from lqoid.samples import SAMPLED_SHARE, Observations, Weighting
@@ -26,7 +26,7 @@ _EXACT, _EXACT_PART = 1e-8, 1e-4
 # Where round-off begins in H is not known, so the orders at these relative levels are tried too.
 _CUT_LEVELS = (1e-11, 1e-9, 1e-7)
 # With more parameters than this share of the values, the full rank would fit noise and all.
-_INTERPOLATING = 0.7
+INTERPOLATING = 0.7
 # Above this order, trying the full rank of noisy data costs too much.
 _CHEAP_ORDER = 320
 # Lower orders are spared if the residual is within this factor of the last relative singular value
@@ -47,7 +47,9 @@ class Reference:
     residual : its relative error on the samples.
     comparison : that error by channel and part of the band, and the noise.
     weighting : the norm of those errors.
-    uncertainty : the relative error that the noise may cause; None if it was not fitted to noise.
+    uncertainty : the relative H2 error that the noise may cause, or else that over the samples'
+        range, where it claims no more. None if it was not fitted to noise.
+    draws : other models that the noise allows, each moved only `NUDGE` of the way.
     bad : for each block of the samples, those that were left out; empty if none were sought.
     moved, dropped : the unstable poles that were mirrored in it, and removed from it.
     limit : the order at which the search for its modes was stopped; None if it found them all.
@@ -63,6 +65,7 @@ class Reference:
     moved: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     dropped: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     limit: int | None = None
+    draws: tuple[LQOSystem, ...] = ()
 
     @classmethod
     def of(
@@ -96,7 +99,7 @@ class Reference:
         level = PRECISION_MARGIN * observations.precision
         return (
             self.residual < max(_EXACT, level)
-            and self.comparison.worst_part() < max(_EXACT_PART, level)
+            and self.comparison.worst_part < max(_EXACT_PART, level)
             and self.system.n_states * sum(self.system.D.shape) < observations.n_values
             and not swings(self.system, observations)
         )
@@ -108,7 +111,7 @@ def recover(
     """Return the stable high-order QuadBT model that fits best; None above the `limit`."""
     values, orders = decomposition.singular_values, {decomposition.signal_rank}
     n_parameters = decomposition.rank * sum(decomposition.D.shape)
-    if decomposition.rank <= _CHEAP_ORDER and n_parameters < _INTERPOLATING * observations.n_values:
+    if decomposition.rank <= _CHEAP_ORDER and n_parameters < INTERPOLATING * observations.n_values:
         orders.add(decomposition.rank)
     # The last directions may be round-off, whose spurious poles spoil the stable part.
     orders |= {min(max(orders), int(np.sum(values > level * values[0]))) for level in _CUT_LEVELS}
@@ -140,16 +143,20 @@ def fit_reference(
 
     If it `may_leave_h2`, the norm turns uniform where the band proves not to tell the H2 norm.
     """
-    fit = search(starts, most)
-    system, bad = fit.objective.system(fit), fit.objective.as_given(fit.objective.bad)
+    path: list[Sections] = []
+    fit = search(starts, most, path)
     # A search that was stopped has stand-ins beyond the band, which no reduced model will keep.
     limit = most if fit.order > _NEAR_THE_LIMIT * most else None
-    doubt = uncertainty(fit, observations, limit is not None, rng)
+    drawn = supported(fit, path, observations, rng)
+    system, bad, draws = drawn.system, fit.objective.as_given(fit.objective.bad), drawn.draws
+    is_in_band = limit is not None and observations.domain == "frequency"
+    doubt = float(drawn.between.max()) if is_in_band else drawn.overall
     if may_leave_h2 and (doubt > POOR or not _tells_h2_norm(system, observations.without(bad))):
         logger.info("The band does not tell the H2 norm, so every sample counts alike.")
         observations = observations.weighted("uniform")
-        doubt = uncertainty(fit, observations, True, rng)
-    reference = Reference.of(system, observations, bad, uncertainty=doubt, limit=limit)
+    reference = Reference.of(system, observations, bad, uncertainty=doubt, limit=limit, draws=draws)
+    misfits = np.maximum(reference.comparison.misfits, drawn.bias)
+    reference = replace(reference, comparison=replace(reference.comparison, misfits=misfits))
     logger.info(
         "Least squares with %d states leaves a residual of %.1e, with noise of %.1e.",
         system.n_states, reference.residual, reference.comparison.noise_level,

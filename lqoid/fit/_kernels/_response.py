@@ -94,7 +94,7 @@ class Response:
         weights = Weights(np.repeat(profiles, axis.parts, axis=2), levels, constant)
         return cls(axis, np.zeros(0), weights, gains)._with_rows(values)
 
-    def with_values(self, values: np.ndarray) -> "Response":
+    def redrawn(self, values: np.ndarray, _: np.random.Generator) -> "Response":
         """Keep the weights, for other samples (1, lines, p, 1, m)."""
         return self._with_rows(values[0, :, :, 0].transpose(1, 2, 0))
 

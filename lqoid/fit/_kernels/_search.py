@@ -6,6 +6,7 @@ import numpy as np
 
 from lqoid.fit._engine import (
     Fit,
+    Sections,
     capacity,
     converged,
     criterion,
@@ -28,6 +29,9 @@ _GROWTH = 1.4
 # the floor of the singular values so many may fail at that, once the relative residual is below
 # this.
 _CONVINCING, _PATIENCE, _UNEXPLAINED = 2.0, 2, 0.3
+# A start may have parameters for this share of the values, since QuadBT needs no search to find the
+# poles of exact samples. The criterion rejects it unless it leaves next to nothing.
+_MOST_OF_A_START = 0.9
 # The noise need not be estimated again while the cost is above this share of what it then was.
 _UNCHANGED = 0.9
 
@@ -44,12 +48,17 @@ def starts(
     Forward selection alone would miss a delay, each of whose modes alone looks like noise.
     """
     objective = _levelled(observations, suspects, known)
-    most, floor = capacity(objective, min(decomposition.rank, most)), decomposition.signal_rank
+    most, floor = (
+        capacity(objective, min(decomposition.rank, most), _MOST_OF_A_START),
+        decomposition.signal_rank,
+    )
     orders = np.round(_GROWTH ** np.arange(2, np.log(most) / np.log(_GROWTH)))
     found: list[Fit] = []
     lowest = np.inf
     idle, unexplained = 0, (_UNEXPLAINED / _FIRST_NOISE) ** 2 * objective.n_values
-    for order in sorted({*orders.astype(int), min(floor, most), most}):
+    values = decomposition.singular_values[: most + 1]
+    at_gap = 1 + np.argmax(values[:-1] / values[1:]) if len(values) > 1 else 1
+    for order in sorted({*orders.astype(int), at_gap, min(floor, most), most}):
         fit = Fit.of(objective, objective.sections_of(*decomposition.dynamics(order)))
         is_better = not found or (
             _CONVINCING * fit.cost < lowest and criterion(fit) < criterion(found[-1])
@@ -64,12 +73,16 @@ def starts(
 
 def _cross_validated(fit: Fit) -> float:
     """Return the cost with each sample predicted from the others, for the fit's poles."""
-    return fit.cost + sum(x.left_out()[..., x.basis.is_sample].sum() for x in fit.regressions)
+    # M is symmetric, so the longer argument of a table tells it for both.
+    sides = (
+        max(x.regressions, key=lambda x: x.basis.n_samples) for x in fit.solutions if x.regressions
+    )
+    return fit.cost + sum(x.left_out()[..., x.basis.is_sample].sum() for x in sides)
 
 
-def search(starts: list[Fit], most: int) -> Fit:
+def search(starts: list[Fit], most: int, path: list[Sections]) -> Fit:
     """Choose the order, decide on the feedthrough, and converge under each sample's own weight."""
-    fit = select_order(starts, capacity(starts[0].objective, most))
+    fit = select_order(starts, capacity(starts[0].objective, most), path)
     if fit.objective.has_feedthrough:
         without = fit.under(replace(fit.objective, has_feedthrough=False))
         # In the H2 norm a false D is an infinite error, so it must pay as a pair of poles does.

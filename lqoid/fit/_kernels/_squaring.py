@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from lqoid.fit._balance import Balanced
-from lqoid.fit._doubts import POOR
+from lqoid.fit._doubts import DOUBTFUL, POOR
 from lqoid.fit._h2 import reduce_optimally
 from lqoid.fit._kernels._coverage import sampled_range
 from lqoid.fit._kernels._reducer import Reducer
@@ -83,34 +83,39 @@ class Squaring:
             system = squared(linear.system, self.squares, self.top)
         result = replace(linear, system=system, residual=self._error(system), factor=linear.system)
         if reference is None:
-            noise, unexplained = (
-                min(x, result.residual) for x in (linear.noise_level, linear.unexplained)
-            )
-            return replace(result, noise_level=noise, unexplained=unexplained)
+            result = replace(result, noise_level=min(linear.noise_level, result.residual))
+            return self._checked(result, linear.system, is_best=True)
 
         is_whole = system.n_states == reference.system.n_states + lags
         if r is not None and not is_whole:
             result = self._best_of_order(result, reference, r, lags)
-        noise, truncation = result.residual, 0.0
-        if not is_whole:
-            noise = min(self._error(self._squared_reference), noise)
-            truncation = max((result.residual**2 - noise**2) ** 0.5, self._curve_error(result))
-        findings = linear.findings
-        if min(linear.noise_level / 2, linear.unexplained) > POOR:
-            message = (
-                f"Poor fit: the responses under the squares leave a relative residual of "
-                f"{linear.noise_level:.1%}. The noise may be high, the grid too coarse to resolve "
-                "the dynamics, or the system not real, stable and linear."
-            )
-            findings = (*findings, Doubt("poor-fit", message))
-        return replace(
-            result,
-            hankel_singular_values=self._balanced.values,
-            noise_level=noise,
-            truncation=truncation,
-            unexplained=0.0,
-            findings=findings,
+        noise = (
+            result.residual
+            if is_whole
+            else min(self._error(self._squared_reference), result.residual)
         )
+        result = replace(result, hankel_singular_values=self._balanced.values, noise_level=noise)
+        return self._checked(result, linear.system, is_best=is_whole)
+
+    def _checked(self, result: Result, z: LQOSystem, is_best: bool) -> Result:
+        """Turn the expected error of the responses into that of their squares."""
+        evidence = self.reducer.evidence(z)[0]
+        # Squaring doubles a relative error, at most.
+        evidence = evidence.mapped(lambda x: squared(x, self.squares, self.top), 2.0)
+        orders = (1, 2) if self.squares.linear.any() else (2,)
+        is_best &= result.system.n_states == evidence.best.n_states
+        error = evidence.error_of(
+            None if is_best else result.system, self.reducer.observations, orders
+        )
+        findings = result.findings
+        # The largest peak decides the norm of h2, while the RMS curve shows the small ones too.
+        if not is_best and error.total <= DOUBTFUL and (curve := self._curve_error(result)) > POOR:
+            message = (
+                f"Poor fit: order {result.system.n_states} leaves a relative error of {curve:.1%} "
+                "in the RMS curve. Raise r, or leave it None."
+            )
+            findings = (Doubt("order-too-low", message), *findings)
+        return replace(result, error=error, findings=findings)
 
     def _best_of_order(self, first: Result, reference: Reference, r: int, lags: int) -> Result:
         """Hold the square of the best model of z against the models that y itself suggests."""

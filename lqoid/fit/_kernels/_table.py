@@ -27,7 +27,7 @@ _RIDGE = 1e-13
 _PROBED_LINES = 40
 # A probe of one argument spans the whole other one, but holds only a few independent values. Were
 # each entry to count, the prior would outweigh weak modes, and buy states that cancel at the probes.
-_PROBE_VALUES = 4
+_PROBE_VALUES = 8
 # Every point has this much say in the factors of the weights, however little the fit sees of it.
 _LEAST_LEVERAGE = 1e-6
 # A cost that is a difference of energies has lost its digits below this share of them.
@@ -166,10 +166,13 @@ class Table:
         z = z * good
         right = side(axes[1], columns, rows, z)
         left = right if is_square else side(axes[0], rows, columns, z.transpose(0, 1, 4, 5, 2, 3))
-        return cls(axes, np.zeros(0), (left, right), confidence).with_values(values)
+        return cls(axes, np.zeros(0), (left, right), confidence)._with_values(values)
 
-    def with_values(self, values: np.ndarray) -> "Table":
+    def redrawn(self, values: np.ndarray, _: np.random.Generator) -> "Table":
         """Keep the weights, for other samples (rows, columns, p, m, m)."""
+        return self._with_values(values)
+
+    def _with_values(self, values: np.ndarray) -> "Table":
         z = _quadrants(values, self.axes[0].parts)
         if len(z) == 2:  # the kernel between the real and imaginary parts of two state responses
             z = np.array([(z[0] + z[1].conj()) / 2, (z[0] - z[1].conj()) / 2j])
@@ -183,6 +186,10 @@ class Table:
             for axis, x in zip(self.axes, self._roots, strict=True)
         )
         noise = size * rng.standard_normal(self.data.shape) * rows[..., None] * columns[:, None]
+        if self.confidence is not None:
+            trust = np.where(self.confidence[0] > 0, self.confidence[0], np.inf)
+            parts = self.axes[0].parts
+            noise /= np.sqrt(trust[:, :, 0].repeat(parts, axis=1).repeat(parts, axis=2))
         if self.axes[0] is self.axes[1]:
             noise = _symmetric(noise)
         return replace(self, data=self.data + noise)

@@ -8,20 +8,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import signal
 
 from lqoid.fit._engine import Fit, converged, descend, penalty, simpler, squares, whitener
-from lqoid.fit._kernels._coverage import distances
 from lqoid.fit._kernels._noise import mirror_images
 from lqoid.fit._kernels._objective import KernelObjective
-from lqoid.samples import Observations
 from lqoid.system import LQOSystem
 
-# This many draws tell an uncertainty to a factor of two or so. One will do if it is below this.
-_DRAWS, _SLIGHT = 3, 0.002
+# The draws of a fit hold about this many states in all, which tells its uncertainty to a quarter or
+# so. Their number stays within these limits.
+_DRAWN_STATES, _FEWEST_DRAWS, _MOST_DRAWS = 48, 2, 6
 # Many modes can trade places along a curved valley, which a full straight step would leave. So a
 # draw is cut to this share, and its effect scaled up again.
-_NUDGE = 0.01
+NUDGE = 0.01
 # A draw changes a decay or a frequency by at most exp of this.
 _LONGEST_STEP = 3.0
 # A refit starts next to its minimum, and so needs few steps.
@@ -36,21 +35,15 @@ _CHANCE = 4
 _CALIBRATIONS = 4
 
 
-def uncertainty(
-    fit: Fit, observations: Observations, in_band: bool, rng: np.random.Generator
-) -> float:
-    """Return the relative distance from a fit's model to the others that its noise allows."""
-    objective, system, found = fit.objective, fit.objective.system(fit), []
-    size = _NUDGE * np.sqrt(fit.cost / fit.usual_cost)
-    root = posterior_root(fit)
-    for _ in range(_DRAWS):
+def nudged(fit: Fit, rng: np.random.Generator) -> tuple[LQOSystem, ...]:
+    """Draw models that a fit's noise allows, each moved only `NUDGE` of the way from its own."""
+    objective, root, found = fit.objective, posterior_root(fit), []
+    size = NUDGE * min(np.sqrt(fit.cost / fit.usual_cost), 1)
+    for _ in range(np.clip(_DRAWN_STATES // fit.order, _FEWEST_DRAWS, _MOST_DRAWS)):
         noisier = objective.with_terms([term.perturbed(size, rng) for term in objective.terms])
         step = size * rng.standard_normal(len(root)) @ root
-        other = objective.system(replace(fit, objective=noisier).moved(step))
-        found += distances(system, [other], observations, in_band)
-        if found[0] < _NUDGE * _SLIGHT:
-            break
-    return float(linalg.norm(found) / np.sqrt(len(found)) / _NUDGE)
+        found.append(objective.system(replace(fit, objective=noisier).moved(step)))
+    return tuple(found)
 
 
 def posterior_root(fit: Fit) -> np.ndarray:
@@ -103,7 +96,7 @@ def _renoised(fit: Fit, refit: Callable[[Fit], Fit], rng: np.random.Generator) -
     def drawn(noises: list[_Noise]) -> Fit:
         values = [centre + noise.draw(rng) for centre, noise in zip(centres, noises, strict=True)]
         pairs = zip(objective.terms, objective.by_kernel(values), strict=True)
-        terms = [term.with_values(x) for term, x in pairs]
+        terms = [term.redrawn(x, rng) for term, x in pairs]
         return fit.under(objective.with_terms(terms))
 
     noises = _noises(fit, [centres])
