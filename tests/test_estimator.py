@@ -124,7 +124,7 @@ def test_tol_sets_the_order(mimo):
 def test_with_order_equals_a_new_fit_without_decomposing(mimo, monkeypatch, refine):
     data = LAYOUTS["loewner"](mimo)
     model, fresh = (QuadBTEstimator(r=r, refine=refine).fit(data) for r in (2, 4))
-    monkeypatch.setattr("lqoid.fit._kernels._preparation.decompose", None)
+    monkeypatch.setattr("lqoid.fit._kernels._screening.decompose", None)
     changed = model.with_order(4)
     assert (model.r_, changed.r, changed.r_) == (2, 4, 4)
     np.testing.assert_array_equal(changed.rom_.A, fresh.rom_.A)

@@ -16,7 +16,7 @@ from lqoid import QuadBTEstimator
 from lqoid._support import _sharing
 from lqoid.datasets import add_noise, make_random_system
 from lqoid.fit import RecordReference
-from lqoid.fit._kernels import _preparation, _reducer
+from lqoid.fit._kernels import _reducer, _screening
 from lqoid.preprocessing import _kernel_estimator
 
 pytestmark = pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
@@ -46,7 +46,7 @@ CASES = {
 def calls(monkeypatch):
     """List the costly steps that are run."""
     calls = []
-    for module, name in [(_preparation, "decompose"), (_reducer, "fit_reference")]:
+    for module, name in [(_screening, "decompose"), (_reducer, "fit_reference")]:
 
         def spy(*args, name=name, step=getattr(module, name), **kwargs):  # noqa: B008
             calls.append(name)
@@ -88,7 +88,7 @@ def test_a_pipeline_on_records(tmp_path, monkeypatch):
     expected = fit(2)
     fit(1, str(tmp_path))
     monkeypatch.setattr(_kernel_estimator, "expand", None)
-    monkeypatch.setattr(_preparation, "decompose", None)
+    monkeypatch.setattr(_screening, "decompose", None)
     monkeypatch.setattr(RecordReference, "_refined", None)
     assert_same(fit(2, str(tmp_path)), expected)
 

@@ -19,14 +19,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:Poor fit")
 @pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
 def test_auto_follows_the_decay(small):
     linear, lines, t = small.replace(M=None), np.arange(1.0, 200), np.linspace(0, 30, 200)
-    level = lqoid.sample_frequency(linear.replace(D=1), OMEGA)
+    level, table = (lqoid.sample_frequency(x, OMEGA) for x in (linear.replace(D=1), small))
     for expected, data, options in (
-        ("h2", lqoid.sample_frequency(small, OMEGA), {}),
-        (
-            "h2",
-            add_noise(lqoid.sample_frequency(small, OMEGA), 0.05, kind="absolute", random_state=0),
-            {},
-        ),
+        ("h2", table, {}),
+        ("h2", add_noise(table, 0.002, kind="absolute", random_state=0), {}),
+        ("uniform", add_noise(table, 0.05, kind="absolute", random_state=0), {}),
         ("h2", lqoid.from_time_kernels(t, linear.h1(t)), {}),
         ("h2", level, {"feedthrough": 1}),
         ("uniform", level, {}),

@@ -19,7 +19,7 @@ from lqoid.estimator._factored_fit import FACTORED_KINDS, start_factored
 from lqoid.estimator._fitting import KINDS, Fitting, hints, score_data, start_fitting
 from lqoid.estimator._hold_check import predict_checking_hold
 from lqoid.estimator._passivity import describe_gain, passive_gain
-from lqoid.estimator._pickles import as_plain, from_format_1, from_plain
+from lqoid.estimator._pickles import as_plain, from_format_1, from_format_2, from_plain
 from lqoid.estimator._power_fit import POWER_FITTING_KINDS, PowerFitting, power_error, start_power
 from lqoid.estimator._record_score import without_spikes
 from lqoid.estimator._settings import check_count, check_memory
@@ -29,7 +29,7 @@ from lqoid.fit import BAD_SAMPLE, list_doubts
 Data = xr.Dataset | Sequence[xr.Dataset]
 
 # Raise this when the fields of a `Fitting` change, and migrate the older ones.
-_FITTING_FORMAT = 2
+_FITTING_FORMAT = 3
 _KINDS = (*KINDS, *FACTORED_KINDS, *POWER_FITTING_KINDS)
 
 
@@ -365,6 +365,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
             state["_fitting"] = None  # unless it is of a format that this release knows
             if version == _FITTING_FORMAT:
                 state["_fitting"] = from_plain(plain, _KINDS)
+            elif version == 2:
+                state["_fitting"] = from_format_2(plain, _KINDS)
             elif version == 1:
                 state["_fitting"] = from_format_1(plain, _KINDS)
         added = (

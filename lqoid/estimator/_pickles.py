@@ -50,6 +50,17 @@ def from_plain(value: Any, kinds: tuple[type, ...]) -> Any:
     return tuple(from_plain(part, kinds) for part in value) if type(value) is tuple else value
 
 
+def from_format_2(value: Any, kinds: tuple[type, ...]) -> Any:
+    """Undo the `as_plain` of format 2. A reference of kernels is held against the samples anew."""
+    if not isinstance(value, dict) or _KIND not in value:
+        return from_plain(value, kinds)
+    if value[_KIND] != "Reducer" or (old := value["reference"]) is None:
+        return from_plain({key: from_format_2(x, kinds) for key, x in value.items()}, kinds)
+    reducer = from_plain({**value, "reference": None}, kinds)
+    known = {key: old[key] for key in ("bad", "uncertainty", "moved", "dropped", "limit")}
+    return replace(reducer, reference=Reference.of(old["system"], reducer.observations, **known))
+
+
 def from_format_1(value: Any, kinds: tuple[type, ...]) -> Any:
     """Undo the `as_plain` of format 1.
 
@@ -73,7 +84,8 @@ def from_format_1(value: Any, kinds: tuple[type, ...]) -> Any:
         parts = {key: from_format_1(part, kinds) for key, part in value.items()}
         if kind == "FactoredFitting":
             lines = {key: parts.pop(key) for key in ("n_lines", "spread")}
-            parts["reducer"] = replace(parts["linear"].reducer, **lines)
+            own = parts["linear"].reducer
+            parts["reducer"] = replace(own, **lines)
             parts["linear"] = replace(parts["linear"], reducer=parts["reducer"])
         fitting = from_plain(parts, kinds)
         return replace(fitting, reference=fitting.unrefined()) if was_refined else fitting

@@ -67,7 +67,7 @@ def _of_error(result: Result, error: ExpectedError, r: int | None) -> list[Doubt
         return [Doubt("poor-fit", message + advice)]
     message = (
         f"The samples do not resolve the dynamics: with {noise}, they leave the model about "
-        f"{error.total:.1%} uncertain{place}. Take more samples, or less noisy ones."
+        f"{error.total:.1%} uncertain{place}. The grid may be too coarse, or the noise too high."
     )
     return [Doubt("unresolved", message)]
 

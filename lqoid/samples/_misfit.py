@@ -24,6 +24,8 @@ _MAX_COLUMNS = 2500
 _PROBE_ROWS = 300
 # Beside a table of h2, this many samples of h1 do.
 _PROBE_SUMS = 5000
+# So many steps level the inputs to well within a factor of two.
+_LEVELLINGS = 8
 # A sample that counts this many times its neighbours is pinned. Any more would hide their errors.
 _PINNED = 1e4
 
@@ -121,14 +123,22 @@ class Observations:
         return self.with_blocks(map(Block.without, self.every, bad)) if bad else self
 
     def input_sizes(self) -> np.ndarray:
-        """Return the size (m,) of the response to each input, whatever the outputs' units."""
-        shares = []
+        """Return the size (m,) of the response to each input, whatever the outputs' units.
+
+        Sinkhorn's iteration levels the outputs and the inputs in turn.
+        """
+        if self.blocks[0].values.shape[-1] == 1:
+            return np.ones(1)
+        rows = []
         for block in self.coarse().blocks:
-            sizes = np.sqrt(np.mean(np.abs(block.values) ** 2, axis=(0, 1)))
-            shares += [*(sizes[:, 0] if block.order == 1 else np.sqrt(sizes.diagonal(0, 1, 2)))]
-        logs = np.ma.log(shares)
-        sizes = np.exp((logs - logs.mean(axis=1, keepdims=True)).mean(axis=0))
-        return np.ma.filled(sizes, 1.0)
+            power = np.mean(np.abs(block.values) ** 2, axis=(0, 1))
+            rows += [*(power[:, 0] if block.order == 1 else np.sqrt(power.diagonal(0, 1, 2)))]
+        powers = np.array([row for row in rows if row.any()] or [1 + rows[0]])
+        sizes, is_seen = np.ones(powers.shape[1]), powers.any(axis=0)
+        for _ in range(_LEVELLINGS):
+            shares = powers / sizes
+            sizes *= np.where(is_seen, np.mean(shares / shares.mean(axis=1)[:, None], axis=0), 1)
+        return np.sqrt(sizes / sizes.max())
 
     def for_input_scale(self, scale: np.ndarray) -> "Observations":
         """Return the samples for inputs in units of `scale` (m,)."""

@@ -58,7 +58,7 @@ def test_an_h2_in_a_small_unit_is_kept():
 def test_a_small_channel_that_no_stable_model_fits_is_named():
     omega = np.linspace(0.2, 9, 200)
     h = np.stack([mode(omega, 1), 1e-6 * mode(omega, 4.4).conj()], 1)[..., None]
-    with pytest.warns(lqoid.LQOWarning, match="from input 0 to output 1"):
+    with pytest.warns(lqoid.LQOWarning, match="h1 of output 1"):
         QuadBTEstimator().fit(lqoid.from_transfer_functions(omega, h))
 
 

@@ -40,7 +40,9 @@ def test_s_parameters(outside_file, name, r, poles):
     model, ours, theirs = beside_vector_fitting(network.f, network.s, r, poles)
     assert ours <= theirs
     assert model.rom_.is_stable
-    assert all(message.endswith("[order-capped]") for message in model.warnings_)
+    # The amplifier's reflections are far below its gain, and 16 states leave them 8% off.
+    codes = ("[order-capped]", *["[order-too-low]"] * (r == 16))
+    assert all(message.endswith(codes) for message in model.warnings_)
     everywhere = np.append(np.geomspace(1e6, 1e15, 1000), model.rom_.poles.imag)
     assert np.abs(model.rom_.H1(1j * everywhere)).max() < 10 * np.abs(network.s).max()
 

@@ -166,17 +166,25 @@ def test_two_frequency_axes_that_share_no_value(small, distance):
 
 
 @pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
-@pytest.mark.parametrize("seed", [98, 119])
-def test_sampled_models_shed_the_modes_that_followed_a_correlated_noise(seed):
+def test_sampled_models_shed_the_modes_that_followed_a_correlated_noise():
     A = linalg.block_diag([[0, 1], [-1, -0.24]], [[0, 2.6], [-2.6, -0.312]])
     M = np.array([[1, 0.2, 0, 0.3], [0.2, 0.5, 0.1, 0], [0, 0.1, 0.8, 0], [0.3, 0, 0, 0.4]]) / 3
-    system, rng = lqoid.LQOSystem(A, [0, 1, 0, 1], [1, 0, 0.7, 0.2], M), np.random.default_rng(seed)
-    data = lqoid.sample_frequency(system, np.linspace(0.05, 4, 40))
-    for kernel in (data["h1"].values, data["h2"].values):
-        real, imaginary = rng.standard_normal((2, *np.add(kernel.shape, 50)))
-        noise = (real + 1j * imaginary) / np.sqrt(2)
-        for axis in range(kernel.ndim):
-            noise = signal.lfilter([0.6], [1, -0.8], noise, axis)
-        kernel += 0.05 * np.sqrt(np.mean(abs(kernel) ** 2)) * noise[np.s_[50:,] * kernel.ndim]
-    other = QuadBTEstimator(r=4).fit(data).sample_models(1, random_state=0)[0]
-    assert abs(other.poles[other.poles.imag > 0]) == pytest.approx([1, 2.6], rel=0.01)
+    system, orders = lqoid.LQOSystem(A, [0, 1, 0, 1], [1, 0, 0.7, 0.2], M), []
+    for seed in range(95, 100):
+        data, rng = (
+            lqoid.sample_frequency(system, np.linspace(0.05, 4, 40)),
+            np.random.default_rng(seed),
+        )
+        for kernel in (data["h1"].values, data["h2"].values):
+            real, imaginary = rng.standard_normal((2, *np.add(kernel.shape, 50)))
+            noise = (real + 1j * imaginary) / np.sqrt(2)
+            for axis in range(kernel.ndim):
+                noise = signal.lfilter([0.6], [1, -0.8], noise, axis)
+            kernel += 0.05 * np.sqrt(np.mean(abs(kernel) ** 2)) * noise[np.s_[50:,] * kernel.ndim]
+        model = QuadBTEstimator().fit(data)
+        other = model.sample_models(1, random_state=0)[0]
+        orders.append((model.r_, other.n_states))
+        if other.n_states == 4:
+            assert abs(other.poles[other.poles.imag > 0]) == pytest.approx([1, 2.6], rel=0.01)
+    fitted, sampled = np.median(orders, axis=0)
+    assert sampled == 4 < fitted

@@ -11,7 +11,6 @@ import numpy as np
 from lqoid.fit._engine._projection import Regression
 from lqoid.fit._engine._sections import Sections
 from lqoid.fit._engine._wald import Wald
-from lqoid.system import LQOSystem
 
 # The prior on a peak that could hide from the samples costs this times the logarithm of its hidden
 # gain, squared. So a damping that the data leave open ends some two deviations up.
@@ -141,17 +140,15 @@ class Fit:
         """Return the Wald statistics of the sections, as a `Wald` or its like."""
         return Wald(self.solutions, self.sections)
 
-    def realisation(self) -> LQOSystem:
-        """Return a system with the fit's A and B, whose outputs see each state as the data do."""
-        (A, B), states = self.sections.matrices(), self.sections.is_state
-        system = LQOSystem(A, B, B.T)
+    def output_weight(self, gramian: np.ndarray) -> np.ndarray:
+        """Return the C'C of outputs that see each state as the data do, all alike in size.
+
+        `gramian` is the states' controllability Gramian.
+        """
+        states = self.sections.is_state
         products = np.concatenate([x.products[:, states][:, :, states] for x in self.regressions])
-        # Each group of outputs counts alike, whatever its unit.
-        sizes = np.abs(np.sum(products * system.controllability_gramian(), axis=(1, 2)))
-        total = np.tensordot(1 / np.where(sizes, sizes, np.inf), products, 1)
-        scale = np.sqrt(total.diagonal()) + np.finfo(float).tiny ** 0.25
-        values, vectors = np.linalg.eigh(total / scale / scale[:, None])
-        return LQOSystem(A, B, np.sqrt(np.abs(values))[:, None] * vectors.T * scale)
+        sizes = np.abs(np.sum(products * gramian, axis=(1, 2)))
+        return np.tensordot(1 / np.where(sizes, sizes, np.inf), products, 1)
 
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
         """Return half the curvature and half the downhill slope, in the free parameters."""

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from lqoid.fit._engine._fit import AnyFit, Fit, hiding_penalty
 from lqoid.fit._engine._sections import Sections
-from lqoid.system import balance
+from lqoid.quadbt import svd
 
 # Candidates are added together only if the squared correlation of their responses is below this.
 _DISTINCT = 0.3
-_ROUND_OFF = 1e-15
+# Hankel singular values from Gramians are round-off below this share of the largest.
+_ROUND_OFF = 1e-10
 
 
 def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
@@ -38,13 +40,24 @@ def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
 
 def truncated(fit: Fit) -> Sections:
     """Balance a fit's states, and cut them at the widest gap in their Hankel singular values."""
-    system = fit.realisation()
-    A, B, *_, values = balance(system.A, system.B, system.C, system.M)
-    values = np.append(values, _ROUND_OFF * values[:1]) if len(values) < fit.order else values
-    if len(values) < 2:
+    A, B = fit.sections.matrices()
+    A = A / fit.sections.frequency.max()
+    P = linalg.solve_continuous_lyapunov(A, -B @ B.T)
+    Q = linalg.solve_continuous_lyapunov(A.T, -fit.output_weight(P))
+    R, S = _root(P), _root(Q)
+    left, values, right = svd(S.T @ R)
+    values = np.maximum(values, _ROUND_OFF * values[0])
+    if len(values) < 2 or not values[0]:
         return fit.sections
     order = 1 + np.argmax(values[:-1] / values[1:])
-    return Sections.of(A[:order, :order], B[:order])
+    W, V = S @ left[:, :order] / values[:order], R @ right[:order].T
+    return Sections.of(W.T @ A @ V * fit.sections.frequency.max(), W.T @ B)
+
+
+def _root(gramian: np.ndarray) -> np.ndarray:
+    sizes = np.sqrt(np.abs(gramian.diagonal())) + np.finfo(float).tiny ** 0.25
+    values, vectors = np.linalg.eigh(gramian / sizes / sizes[:, None])
+    return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def without_weakest(fit: Fit, count: int) -> Sections:

@@ -36,8 +36,9 @@ _TRIAL, _FINAL, _THOROUGH = (8, 3e-3), (20, 1e-4), (100, 1e-5)
 _SMALL_ORDER = 32
 # A start of up to this order has too few poles to span the data with wrong ones.
 _TINY_ORDER = 12
-# By following the noise, a large start does not leave this many times less than a sound model.
-_OVERWHELMING = 100.0
+# A small model is a rival to a large start if it leaves less than this many times its cost. By
+# following the noise, no start leaves the second number of times less than a sound model.
+_WITHIN_REACH, _OVERWHELMING = 4.0, 100.0
 
 
 def penalty(objective: Objective, order: int) -> float:
@@ -69,7 +70,12 @@ def converged(fit: AnyFit, goal: float = np.inf) -> AnyFit:
     return descend(fit, *_FINAL, goal) if fit.order <= _SMALL_ORDER else _tried(fit, goal)
 
 
-def select_order(starts: Sequence[AnyFit], most: int, path: list[Sections] | None = None) -> AnyFit:
+def select_order(
+    starts: Sequence[AnyFit],
+    most: int,
+    path: list[Sections] | None = None,
+    reach: float = _WITHIN_REACH,
+) -> AnyFit:
     """Return the fit of up to `most` states with the least criterion, under its own noise.
 
     Parameters
@@ -78,12 +84,13 @@ def select_order(starts: Sequence[AnyFit], most: int, path: list[Sections] | Non
         data with poles that are all wrong, so a search among small models comes first.
     most : the highest order that the search may grow to.
     path : receives the sections of each fit that was the best at its time.
+    reach : that search is spared if its start leaves this many times the cost of the large one.
     """
     *small, large = rival_starts(starts)
     path = [] if path is None else path
-    if small:
-        fit = _searched(_settled(small[0]), min(_SMALL_ORDER, most), path)
-        # Under the weights of a poor fit the priors hide how good another is, so both weights count.
+    if small and (fit := _settled(small[0])).under(large.objective).cost < reach * large.cost:
+        fit = _searched(fit, min(_SMALL_ORDER, most), path)
+        # The weights of a poor fit hide how good another is, so those of the start count too.
         is_near = fit.under(large.objective).cost < _OVERWHELMING * large.cost
         if is_near and criterion(fit) < criterion(fit.at(large.sections)):
             return fit if fit.order < _SMALL_ORDER - 1 else _searched(fit, most, path)
@@ -106,7 +113,8 @@ def _searched(start: AnyFit, most: int, path: list[Sections]) -> AnyFit:
             break
         larger = grown(fit, _round(fit), most - fit.order)
         larger = _tried(larger, _cost_to_match(fit, fit.order + 1))
-        lean, rival = _merged(_eliminated(larger)), best if best is fit else fit.at(best.sections)
+        lean, rival = _eliminated(larger), best if best is fit else fit.at(best.sections)
+        lean = _merged(lean) if criterion(lean) < criterion(rival) - 1 else lean
         gain, added = criterion(rival) - criterion(lean), max(lean.order - best.order, 1)
         logger.info("%d states gain %.1f on %d in the criterion.", lean.order, gain, best.order)
         is_worth = gain > 0 and np.log(rival.cost / lean.cost) > _WORTH_A_STATE * added

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from lqoid.fit._engine import Fit, Sections
+from lqoid.fit._engine import Fit, Regression, Sections
 from lqoid.samples import Domain, lattice_step, spread
 
 # Beyond the samples, a response may be about this many times its largest in their nearest share.
@@ -194,13 +194,12 @@ class Axis:
         step = max(self.step or np.pi / highest / 4, times[-1] / _MOST_BINS)
         bins = np.rint(times / step).astype(int)
         omega = 2 * np.pi * fft.rfftfreq(length := fft.next_fast_len(4 * bins[-1] + 4), step)
-        for regression in (x for x in fit.regressions if x.basis is self):
-            rows = regression.residual[..., : len(times)]
-            rows = (
-                rows
-                / np.sqrt(regression.weights.full[..., : len(times)].mean(axis=3, keepdims=True))
-            ).reshape(-1, len(times))
-            rows = rows[np.argsort(-np.sum(rows**2, axis=1))[:_LOUDEST]]
+        for regression in self._regressions(fit):
+            levels = regression.weights.full[..., : len(times)].mean(axis=3, keepdims=True)
+            rows = (regression.residual[..., : len(times)] / np.sqrt(levels)).reshape(
+                -1, len(times)
+            )
+            rows = rows[np.argsort(-np.einsum("ij,ij->i", rows, rows))[:_LOUDEST]]
             for decay in _RINGING / times[-1]:
                 binned = [np.bincount(bins, x) for x in rows * np.exp(-decay * times)]
                 power = np.sum(np.abs(fft.rfft(binned, length)) ** 2, axis=0)
@@ -210,10 +209,13 @@ class Axis:
 
     def line_errors(self, fit: Fit) -> Iterator[np.ndarray]:
         """Yield the weighted squared error at each point, of each regression along this axis."""
-        for regression in fit.regressions:
-            if regression.basis is self:
-                errors = regression.residual**2 / (regression.weights.full + np.finfo(float).tiny)
-                yield self.by_point(errors.sum(axis=(0, 1, 2)))
+        for regression in self._regressions(fit):
+            errors = regression.residual**2 / (regression.weights.full + np.finfo(float).tiny)
+            yield self.by_point(errors.sum(axis=(0, 1, 2)))
+
+    def _regressions(self, fit: Fit) -> list[Regression]:
+        every = (x for each in fit.solutions for x in getattr(each, "whole", each.regressions))
+        return [x for x in every if x.basis is self]
 
     @cached_property
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:

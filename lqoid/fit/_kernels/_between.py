@@ -19,6 +19,8 @@ from lqoid.system import LQOSystem
 _GAPS = 200
 # Steps of this share of a gap reach every place in it evenly, and keep time with no mode.
 _GOLDEN = (np.sqrt(5) - 1) / 2
+# Below this condition, the eigenvectors give the states to enough digits, and far faster.
+_WELL_CONDITIONED = 1e4
 # Under a relative norm, a response below this share of its median is near a zero.
 _DEEPEST_DIP = 0.1
 
@@ -39,7 +41,7 @@ class Between:
     def distances(self, others: Sequence[LQOSystem]) -> np.ndarray:
         """Return the root mean square over the others of their relative distance, (kernels, p)."""
         with np.errstate(all="ignore"):  # an unstable model may overflow
-            sizes = self._squared_norms(None)
+            sizes = self._sizes
             errors = np.mean([self._squared_norms(other) for other in others], axis=0)
             return np.sqrt(np.nan_to_num(errors / np.where(sizes, sizes, np.inf), nan=np.inf))
 
@@ -53,8 +55,8 @@ class Between:
                 norms.append(self._of_h1(systems, [x[axes[0]] for x in states], axes[0]))
                 continue
             # Orthonormal coordinates for the states of both keep the digits of a small difference.
-            roots = [self._root([x[axis] for x in states], axis) for axis in axes]
-            terms = zip(signs, systems, *roots, strict=False)
+            roots = {axis: self._root([x[axis] for x in states], axis) for axis in set(axes)}
+            terms = zip(signs, systems, *map(roots.get, axes), strict=False)
             norms.append(squares(sum(s * a @ x.M @ b.T for s, x, a, b in terms)).sum(axis=(1, 2)))
         norms = np.array(norms)
         is_pooled = self.observations.are_factors and not self.orders
@@ -78,8 +80,21 @@ class Between:
         return np.split(np.linalg.qr(np.nan_to_num(rows), "r"), [states[0].shape[1]], axis=1)
 
     def _states_of(self, system: LQOSystem) -> list[np.ndarray]:
-        evaluator = KernelEvaluator(system, self.observations.domain)
-        return [evaluator.states(points) * self._scale for points, _ in self._rules]
+        domain, (poles, vectors) = self.observations.domain, np.linalg.eig(system.A)
+        if np.linalg.cond(vectors) > _WELL_CONDITIONED:
+            evaluator = KernelEvaluator(system, domain)
+            return [evaluator.states(points) * self._scale for points, _ in self._rules]
+        rows, states = np.linalg.solve(vectors, system.B * self._scale), []
+        for points, _ in self._rules:
+            points = points[:, None]
+            modes = np.exp(points * poles) if domain == "time" else 1 / (1j * points - poles)
+            x = np.tensordot(modes[:, :, None] * rows, vectors, (1, 1)).swapaxes(1, 2)
+            states.append(x.real if domain == "time" else x)
+        return states
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return self._squared_norms(None)
 
     @cached_property
     def _states(self) -> list[np.ndarray]:

@@ -20,6 +20,8 @@ _ROUND_OFF = 1e-10
 NOISE_SLACK = 1.3
 # Misfit counts as far as it exceeds this many standard errors of its estimate.
 _SURE = 3.0
+# So many steps of the power method find a singular value that stands out.
+_POWER_STEPS = 3
 # No mode that shows in two samples is this many times larger between them. So many steps are
 # probed.
 _SWING, _PROBED_STEPS = 10.0, 512
@@ -77,7 +79,28 @@ def _relative_sizes(
         2 / (1 + np.iscomplexobj(fitted)) * np.sum((weights * noise.variance) ** 2, axes)
     )
     sure = np.clip(excess - _SURE * chance, 0, error)
+    if block.order == 2:
+        white = (fitted - block.values) * block.seen / np.sqrt(noise.variance)
+        sure = np.maximum(sure, _low_rank_share(white) * error)
     return np.sqrt([error, level, sure] / np.where(size, size, np.inf)).reshape(3, -1)
+
+
+def _low_rank_share(white: np.ndarray) -> np.ndarray:
+    """Return the share of each output's table that one product holds beyond chance.
+
+    A mode that a coarse grid makes look like noise along each argument is still of low rank. The
+    singular values of noise end at the edge of the Marchenko-Pastur law.
+    """
+    matrices = white.transpose(2, 0, 3, 1, 4).reshape(white.shape[2], len(white) * white.shape[3], -1)
+    by_row = squares(matrices).sum(axis=2)
+    vectors = np.take_along_axis(matrices, by_row.argmax(axis=1)[:, None, None], 1)
+    for _ in range(_POWER_STEPS):
+        vectors = vectors / (np.linalg.norm(vectors, axis=2, keepdims=True) + np.finfo(float).tiny)
+        images = matrices @ vectors.conj().swapaxes(1, 2)
+        vectors = images.conj().swapaxes(1, 2) @ matrices
+    edge = (by_row.max(axis=1) ** 0.5 + squares(matrices).sum(axis=1).max(axis=1) ** 0.5) ** 2
+    beyond = np.maximum(squares(images).sum(axis=(1, 2)) - edge, 0)
+    return beyond / (by_row.sum(axis=1) + np.finfo(float).tiny)
 
 
 def _worst_part(

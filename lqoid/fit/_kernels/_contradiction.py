@@ -5,11 +5,14 @@ leaves one that those very modes could take, if only the values let them. On a u
 may hide even that, since a mode and its alias together match any slope; it is then far too large.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from lqoid.fit._engine import squares
 from lqoid.fit._kernels._between import sampled_weights
+from lqoid.fit._kernels._noise import noise_of
 from lqoid.fit._kernels._reducer import Reducer
 from lqoid.fit._result import Doubt
 from lqoid.samples import Block, KernelEvaluator, Observations, lattice_step
@@ -17,13 +20,14 @@ from lqoid.system import LQOSystem
 
 # A relative conflict below this is no contradiction: finite differences may be that far off.
 _SLIGHT = 0.01
-# Nor is one that is under this share of the residual, since noise puts as much there by chance.
+# Nor is one that is under this share of the residual, since the modes that a model lacks overlap
+# with those that it has.
 _BULK = 0.5
 # The derivatives of a model are up to this many times less certain than its values.
 _ROUGHER = 5.0
 # A fit that gives each mode an alias has over this many times the states.
 _LARGER = 1.5
-# A factor differs from 1 at this many standard errors.
+# A conflict is more than noise at this many standard errors.
 _SIGNIFICANT = 5.0
 # A gap is resolved if the derivative changes across it by less than this share.
 _RESOLVED = 0.1
@@ -104,28 +108,32 @@ def _is_in_conflict(
     evaluator, scale = KernelEvaluator(system, observations.domain), 1 / observations.input_sizes()
     by_row, by_column = map(np.sqrt, sampled_weights(block, observations))
     gain = np.outer(by_row, by_column)[:, :, None, None, None] * block.seen * block.gain(scale)
-    fitted = evaluator.at(block) * gain
-    residual, states = block.values * gain - fitted, evaluator.states(block.columns)
-    if block.is_derivative and observations.domain == "frequency":
-        states = evaluator.state_slopes(block.columns)
-    modes = (states * scale * by_column[:, None, None]).swapaxes(1, 2).reshape(-1, system.n_states)
     n_outputs = 1 if observations.are_factors else system.n_outputs
-    fitted, residual = (
-        np.moveaxis(x, (2, 1), (0, 3)).reshape(n_outputs, -1, len(modes))
-        for x in (fitted, residual)
-    )
-    size, products = squares(fitted).sum(axis=(1, 2)), fitted.conj() * residual
+
+    def as_rows(table: np.ndarray) -> np.ndarray:
+        rows = np.moveaxis(table * gain, (2, 1), (0, 3))
+        return rows.reshape(n_outputs, -1, len(by_column) * len(scale))
+
+    table = evaluator.at(block)
+    fitted, residual = as_rows(table), as_rows(block.values - table)
+    size, whole = (squares(x).sum(axis=(1, 2)) for x in (fitted, residual))
+    products = fitted.conj() * residual
     chance = _SIGNIFICANT * np.sqrt(squares(products).sum(axis=(1, 2)))
     if np.any(np.abs(products.sum(axis=(1, 2))) > np.maximum(_SLIGHT * size, chance)):
         return True
-    if np.iscomplexobj(modes) and block.order == 1:  # the coefficients of h1 are real
-        modes, residual = (
-            np.vstack([modes.real, modes.imag]),
-            np.dstack([residual.real, residual.imag]),
-        )
+    least = np.maximum(_BULK**2 * whole, max(_SLIGHT, allowed) ** 2 * size)
+    if np.all(whole <= least):
+        return False
+
+    has_slopes = block.is_derivative and observations.domain == "frequency"
+    states = (evaluator.state_slopes if has_slopes else evaluator.states)(block.columns)
+    modes = (states * scale * by_column[:, None, None]).swapaxes(1, 2).reshape(-1, system.n_states)
     basis = linalg.orth(modes / (np.linalg.norm(modes, axis=0) + np.finfo(float).tiny))
-    own, whole = (squares(x).sum(axis=(1, 2)) for x in (residual @ basis.conj(), residual))
-    return bool(np.any(own > np.maximum(_BULK**2 * whole, max(_SLIGHT, allowed) ** 2 * size)))
+    noise = as_rows(np.sqrt(noise_of(replace(block, emphasis=None), table).variance)) ** 2
+    by_chance = _SIGNIFICANT**2 * noise.sum(axis=1) @ squares(basis).sum(axis=1)
+    own = squares(residual @ basis.conj()).sum(axis=(1, 2))
+    # On a coarse grid a conflict passes for noise, but no noise is half as large as the response.
+    return bool(np.any(own > np.maximum(least, np.minimum(by_chance, _BULK**2 * size))))
 
 
 def _described(block: Block, system: LQOSystem, observations: Observations) -> str:

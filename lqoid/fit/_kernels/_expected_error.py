@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from lqoid.fit._kernels._between import Between
 from lqoid.fit._kernels._comparison import NOISE_SLACK, Comparison
@@ -17,7 +18,7 @@ from lqoid.fit._kernels._uncertainty import NUDGE
 from lqoid.fit._result import ExpectedError
 from lqoid.fit._stability import stabilize
 from lqoid.quadbt import Decomposition, leading_states, split_poles
-from lqoid.samples import Observations
+from lqoid.samples import KernelEvaluator, Observations, spread
 from lqoid.system import LQOSystem
 
 # QuadBT does not weight by the noise, so its model takes in about this many times as much of it as
@@ -26,6 +27,8 @@ _INEFFICIENCY = 2.0
 # A grid does not resolve a pole beyond this share of its Nyquist frequency: its mode is over within
 # a step, or can hardly be told from its alias.
 _RESOLVED = 0.9
+# The effect of such poles is seen on this many first steps, and on this many rows of a table.
+_STEPS, _ROWS = 512, 16
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,8 @@ class Evidence:
     Attributes
     ----------
     misfit, noise : relative errors of the model, for each kernel and output. `noise` is what it has
-        taken in of the samples' own, as far as no draws show that.
-    draws : other models that the noise allows, each moved only `NUDGE` of the way.
+        taken in of the samples' own.
+    draws : any other models that show that noise, each moved only `NUDGE` of the way.
     rivals : models that fit the samples about as well, in another way.
     """
 
@@ -49,7 +52,9 @@ class Evidence:
     @classmethod
     def of_fit(cls, reference: Reference) -> "Evidence":
         """Describe a maximum-likelihood fit."""
-        return cls(reference.system, reference.comparison.misfits, draws=reference.draws)
+        return cls(
+            reference.system, reference.comparison.misfits, reference.scatter, reference.draws
+        )
 
     @classmethod
     def of_quadbt(
@@ -76,10 +81,20 @@ class Evidence:
         lower = decomposition.model(max(int(INTERPOLATING * system.n_states / share), 1))
         return replace(evidence, rivals=(stabilize(lower, observations.coarse().error).system,))
 
-    def mapped(self, function: Callable[[LQOSystem], LQOSystem], gain: float) -> "Evidence":
+    def mapped(
+        self,
+        function: Callable[[LQOSystem], LQOSystem],
+        gain: float,
+        observations: Observations,
+        orders: tuple[int, ...],
+    ) -> "Evidence":
         """Describe a function of the model, which multiplies a relative error by up to `gain`."""
-        draws, rivals = (tuple(map(function, x)) for x in (self.draws, self.rivals))
-        return Evidence(function(self.best), gain * self.misfit, gain * self.noise, draws, rivals)
+        best, noise = function(self.best), gain * self.noise
+        if self.draws:
+            noise = (
+                Between(best, observations, orders).distances([*map(function, self.draws)]) / NUDGE
+            )
+        return Evidence(best, gain * self.misfit, noise, rivals=tuple(map(function, self.rivals)))
 
     def error_of(
         self, system: LQOSystem | None, observations: Observations, orders: tuple[int, ...] = ()
@@ -87,21 +102,33 @@ class Evidence:
         """Return the expected error of a model; None is the best one. See `Between` for `orders`."""
         between = Between(self.best, observations, orders)
         truncation = 0.0 if system is None else between.distances([system])
-        squares = self.noise**2
-        for others, share in ((self.draws, NUDGE), (self.rivals, 1.0)):
-            squares = squares + (between.distances(others) / share if others else 0.0) ** 2
+        uncertainty = np.hypot(self.noise, between.distances(self.rivals) if self.rivals else 0.0)
         n_outputs = 1 if observations.are_factors and not orders else self.best.n_outputs
         outputs = [f" of output {k}" * (n_outputs > 1) for k in range(n_outputs)]
         kernels = orders or [block.order for block in observations.blocks]
         places = [f"h{order}{output}" for order in kernels for output in outputs]
         misfit = np.broadcast_to(self.misfit, (len(kernels), n_outputs))
-        return ExpectedError.worst(places if places[1:] else [""], truncation, misfit, squares**0.5)
+        return ExpectedError.worst(places if places[1:] else [""], truncation, misfit, uncertainty)
 
 
-def resolved_part(system: LQOSystem, step: float) -> LQOSystem | None:
-    """Return a model without the poles that a grid of this step misses; None if it has none."""
+def aliasing(system: LQOSystem, observations: Observations, step: float) -> np.ndarray | float:
+    """Return the relative error, by kernel and output, from the poles that a time grid misses.
+
+    It is no more than their own response, nor than the model's distance from a smooth curve through
+    its samples: the poles of a delay are large, and cancel.
+    """
     limit = _RESOLVED * np.pi / step
     if np.abs(system.poles).max() < limit:
-        return None
+        return 0.0
     parts, size = split_poles(system, lambda pole: abs(pole) < limit)
-    return leading_states(parts, size) if size else system.replace(B=0 * system.B)
+    own = Between(system, observations).distances([leading_states(parts, size)]) if size else 1.0
+    evaluator, swings = KernelEvaluator(system, "time"), []
+    axes = (0, 1, 2, 3, 4) if observations.are_factors else (0, 1, 3, 4)
+    for block in observations.blocks:
+        t = block.columns[0] + step / 2 * np.arange(2 * min(len(block.columns), _STEPS) - 1)
+        table = evaluator.table(block.order, block.rows[spread(len(block.rows), _ROWS)], t)
+        table = table * block.gain(1 / observations.input_sizes())
+        gaps = table[:, 1::2] - CubicSpline(t[::2], table[:, ::2], axis=1)(t[1::2])
+        sizes = np.sum(table**2, axes)
+        swings.append(np.sqrt(np.sum(gaps**2, axes) / np.where(sizes, sizes, np.inf)).reshape(-1))
+    return np.minimum(own, swings)

@@ -13,7 +13,7 @@ from lqoid.fit._engine import Fit
 from lqoid.fit._kernels import _check
 from lqoid.fit._kernels._comparison import compare, swings
 from lqoid.fit._kernels._coverage import sampled_range
-from lqoid.fit._kernels._expected_error import Evidence, resolved_part
+from lqoid.fit._kernels._expected_error import Evidence, aliasing
 from lqoid.fit._kernels._noise import find_suspects
 from lqoid.fit._kernels._reduction import count_above, reduce
 from lqoid.fit._kernels._reference import Reference, fit_reference, recover
@@ -161,14 +161,15 @@ class Reducer:
             evidence = Evidence.of_quadbt(
                 best, own, noise.noise_levels, self.decomposition, observations
             )
-        evidence = replace(evidence, noise=np.hypot(evidence.noise, self.spread))
+        if self.spread:  # no draw shows what the interpolation left open
+            evidence = replace(evidence, noise=np.hypot(evidence.noise, self.spread), draws=())
         causes, quadrature = _check.of_sparseness(observations), self.decomposition.quadrature
         step = quadrature.step if quadrature.by_shift and not observations.derivatives else None
-        if step and (resolved := resolved_part(evidence.best, step)):
-            aliased = replace(evidence, rivals=(resolved,))
-            errors = (x.error_of(None, observations).total for x in (aliased, evidence))
-            if next(errors) > np.sqrt(2) * next(errors):
-                return aliased, (_check.of_aliasing(step),)
+        aliased = aliasing(evidence.best, observations, step) if step else 0.0
+        if step and np.max(aliased) > np.max(np.hypot(evidence.noise, evidence.misfit)) / 2:
+            causes.insert(0, _check.of_aliasing(step))
+        if np.any(aliased):
+            evidence = replace(evidence, noise=np.hypot(evidence.noise, aliased), draws=())
         return evidence, tuple(causes)
 
     @cached_property

@@ -50,6 +50,7 @@ class Reference:
     uncertainty : the relative H2 error that the noise may cause, or else that over the samples'
         range, where it claims no more. None if it was not fitted to noise.
     draws : other models that the noise allows, each moved only `NUDGE` of the way.
+    scatter : their relative distance between the samples, for each kernel and output.
     bad : for each block of the samples, those that were left out; empty if none were sought.
     moved, dropped : the unstable poles that were mirrored in it, and removed from it.
     limit : the order at which the search for its modes was stopped; None if it found them all.
@@ -66,6 +67,7 @@ class Reference:
     dropped: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     limit: int | None = None
     draws: tuple[LQOSystem, ...] = ()
+    scatter: np.ndarray | float = 0.0
 
     @classmethod
     def of(
@@ -154,7 +156,15 @@ def fit_reference(
     if may_leave_h2 and (doubt > POOR or not _tells_h2_norm(system, observations.without(bad))):
         logger.info("The band does not tell the H2 norm, so every sample counts alike.")
         observations = observations.weighted("uniform")
-    reference = Reference.of(system, observations, bad, uncertainty=doubt, limit=limit, draws=draws)
+    reference = Reference.of(
+        system,
+        observations,
+        bad,
+        uncertainty=doubt,
+        limit=limit,
+        draws=draws,
+        scatter=drawn.between,
+    )
     misfits = np.maximum(reference.comparison.misfits, drawn.bias)
     reference = replace(reference, comparison=replace(reference.comparison, misfits=misfits))
     logger.info(

@@ -29,8 +29,8 @@ _GROWTH = 1.4
 # the floor of the singular values so many may fail at that, once the relative residual is below
 # this.
 _CONVINCING, _PATIENCE, _UNEXPLAINED = 2.0, 2, 0.3
-# A start may have parameters for this share of the values, since QuadBT needs no search to find the
-# poles of exact samples. The criterion rejects it unless it leaves next to nothing.
+# The start at the widest gap in the singular values may have parameters for this share of the
+# values, since QuadBT finds the poles of exact samples without a search.
 _MOST_OF_A_START = 0.9
 # The noise need not be estimated again while the cost is above this share of what it then was.
 _UNCHANGED = 0.9
@@ -48,16 +48,13 @@ def starts(
     Forward selection alone would miss a delay, each of whose modes alone looks like noise.
     """
     objective = _levelled(observations, suspects, known)
-    most, floor = (
-        capacity(objective, min(decomposition.rank, most), _MOST_OF_A_START),
-        decomposition.signal_rank,
-    )
+    most, floor = min(decomposition.rank, most), decomposition.signal_rank
+    values = decomposition.singular_values[: capacity(objective, most, _MOST_OF_A_START) + 1]
+    at_gap, most = 1 + np.argmax(np.append(values[:-1] / values[1:], 0)), capacity(objective, most)
     orders = np.round(_GROWTH ** np.arange(2, np.log(most) / np.log(_GROWTH)))
     found: list[Fit] = []
     lowest = np.inf
     idle, unexplained = 0, (_UNEXPLAINED / _FIRST_NOISE) ** 2 * objective.n_values
-    values = decomposition.singular_values[: most + 1]
-    at_gap = 1 + np.argmax(values[:-1] / values[1:]) if len(values) > 1 else 1
     for order in sorted({*orders.astype(int), at_gap, min(floor, most), most}):
         fit = Fit.of(objective, objective.sections_of(*decomposition.dynamics(order)))
         is_better = not found or (
@@ -72,7 +69,12 @@ def starts(
 
 
 def _cross_validated(fit: Fit) -> float:
-    """Return the cost with each sample predicted from the others, for the fit's poles."""
+    """Return the cost with each sample predicted from the others, for the fit's poles.
+
+    A start that reproduces the samples needs no such test, which a jump or a delay would fail.
+    """
+    if fit.cost < fit.objective.n_values:
+        return fit.cost
     # M is symmetric, so the longer argument of a table tells it for both.
     sides = (
         max(x.regressions, key=lambda x: x.basis.n_samples) for x in fit.solutions if x.regressions
@@ -82,7 +84,10 @@ def _cross_validated(fit: Fit) -> float:
 
 def search(starts: list[Fit], most: int, path: list[Sections]) -> Fit:
     """Choose the order, decide on the feedthrough, and converge under each sample's own weight."""
-    fit = select_order(starts, capacity(starts[0].objective, most), path)
+    objective = starts[0].objective
+    # M has an entry for every two states, so a large start can span much of any table.
+    options = {"reach": np.inf} if objective.last_kernel == 2 else {}
+    fit = select_order(starts, capacity(objective, most), path, **options)
     if fit.objective.has_feedthrough:
         without = fit.under(replace(fit.objective, has_feedthrough=False))
         # In the H2 norm a false D is an infinite error, so it must pay as a pair of poles does.

@@ -18,7 +18,7 @@ from lqoid.samples import KernelEvaluator, Observations
 from lqoid.system import LQOSystem
 
 # Few draws tell an error roughly, so a smaller model must seem this many times better.
-_CLEARLY = 1.5
+_CLEARLY = 2.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ def supported(
     """Return the last fit of a search, or a smaller one on its `path` that has less to fear."""
     best = last = Drawn.of(fit, observations, rng)
     coarse = observations.without(fit.objective.as_given(fit.objective.bad)).coarse()
-    if max(last.overall, last.between.max()) < coarse.error(last.system):
+    # On a uniform time grid the probes between the samples have done this job.
+    if fit.objective.region.step or max(last.overall, last.between.max()) < coarse.error(
+        last.system
+    ):
         return last
     lowest, distance = last.risk / _CLEARLY, _distance_on_samples(last.system, coarse)
     for sections in sorted((x for x in path if x.order < fit.order), key=lambda x: -x.order):

@@ -100,9 +100,11 @@ class Squaring:
     def _checked(self, result: Result, z: LQOSystem, is_best: bool) -> Result:
         """Turn the expected error of the responses into that of their squares."""
         evidence = self.reducer.evidence(z)[0]
-        # Squaring doubles a relative error, at most.
-        evidence = evidence.mapped(lambda x: squared(x, self.squares, self.top), 2.0)
         orders = (1, 2) if self.squares.linear.any() else (2,)
+        # Squaring doubles a relative error, at most.
+        evidence = evidence.mapped(
+            lambda x: squared(x, self.squares, self.top), 2.0, self.reducer.observations, orders
+        )
         is_best &= result.system.n_states == evidence.best.n_states
         error = evidence.error_of(
             None if is_best else result.system, self.reducer.observations, orders

@@ -6,6 +6,7 @@ conjugate gradients for any other weights. Seen along one argument, the table is
 with an output for each point of the other, and so the engine takes it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,7 +20,9 @@ from lqoid.samples import spread
 # A sample counts at most this many times what its row and column suggest, which bounds the number
 # of conjugate gradients.
 _MOST_CONFIDENCE = 500.0
-# Those end at a step that would gain less than this share of the cost, or after so many.
+# Up to this many states, the normal matrix of M costs less than the steps that it spares.
+_FEW_STATES = 20
+# The steps end at a step that would gain less than this share of the cost, or after so many.
 _CONVERGED, _MOST_STEPS = 1e-5, 60
 # This relative ridge bounds the coefficients of states that the samples cannot tell apart.
 _RIDGE = 1e-13
@@ -71,17 +74,24 @@ class TableSolution:
         table = _outer(*self.sides).transpose(2, 4, 0, 1, 3)
         return np.concatenate([table] * self.term.axes[0].parts, axis=1)
 
-    def promise(self, candidates: Sections) -> np.ndarray:
-        """Return the score statistics of further sections, from the whole residual."""
+    @cached_property
+    def whole(self) -> list[Regression]:
+        """The regressions with the whole residual: a mode may have no product with the others."""
         term = self.term
         X = [x * root[:, None] for x, root in zip(self.states, term._roots, strict=False)]
         residual = term._trusted(term._weighted[0] - X[0].swapaxes(1, 2) @ self.M @ X[-1])
         sides = [residual.swapaxes(1, 2), residual][-len(X) :]
-        forms = [
-            replace(regression, residual=term._as_side(k, side)).promise(candidates)
-            for k, (regression, side) in enumerate(zip(self.regressions, sides, strict=True))
-        ]
-        return np.sum(forms, axis=0)
+        found = []
+        for k, (regression, side) in enumerate(zip(self.regressions, sides, strict=True)):
+            # What the states span along one argument tells of a mode along the other only.
+            Q = regression.whitener @ X[k]
+            side = side - side @ Q.swapaxes(1, 2) @ Q
+            found.append(replace(regression, residual=term._as_side(k, side)))
+        return found
+
+    def promise(self, candidates: Sections) -> np.ndarray:
+        """Return the score statistics of further sections."""
+        return np.sum([regression.promise(candidates) for regression in self.whole], axis=0)
 
     def shared_support(self) -> float:
         """No single sample of a table can call for a section."""
@@ -258,10 +268,11 @@ class Table:
         core = direction = _symmetric(Q[0] @ self._weighted[0] @ Q[-1].swapaxes(1, 2)) / gains
         errors = self._weighted[0] - Q[0].swapaxes(1, 2) @ (core @ Q[-1])
         trusted, previous = self._trusted(errors), np.inf
+        preconditioned = self._preconditioner(Q, gains)
         for left in reversed(range(_MOST_STEPS)):
             seen, cost = Q[0] @ trusted, float(np.vdot(errors, trusted))
             gradient = _symmetric(seen @ Q[-1].swapaxes(1, 2))
-            step = gradient / gains
+            step = preconditioned(gradient)
             if (gain := np.vdot(step, gradient)) <= _CONVERGED * cost or not left:
                 break
             direction, previous = step + gain / previous * direction, gain
@@ -271,6 +282,30 @@ class Table:
             core, errors = core + length * direction, errors - length * change
             trusted = trusted - length * weighted
         return core, cost, [Q[-1] @ trusted.swapaxes(1, 2), seen] if len(Q) == 2 else [seen]
+
+    def _preconditioner(
+        self, Q: list[np.ndarray], gains: np.ndarray | float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the inverse of the normal matrix: of few states its own, else the separable one."""
+        if self.confidence is None or (n := Q[0].shape[1]) > _FEW_STATES:
+            return lambda gradient: gradient / gains
+        i, j = np.triu_indices(n)
+        pair = np.empty((n, n), int)
+        pair[i, j] = pair[j, i] = np.arange(len(i))
+        first, second = (x[:, i] * x[:, j] for x in (Q[0], Q[-1]))
+        if self.axes[0].parts == 2:  # the two parts of a sample share their confidence
+            first, second = (x[..., ::2] + x[..., 1::2] for x in (first, second))
+        moments = first @ self.confidence[0][:, :, 0] @ second.swapaxes(1, 2)
+        moments = moments + moments.swapaxes(1, 2)
+        normal = moments[:, pair[i][:, i], pair[j][:, j]] + moments[:, pair[i][:, j], pair[j][:, i]]
+        largest = normal.diagonal(axis1=1, axis2=2).max(axis=1)[:, None, None]
+        white = whitener(normal + _RIDGE * largest * np.eye(len(i)))
+
+        def solved(gradient: np.ndarray) -> np.ndarray:
+            entries = (white.swapaxes(1, 2) @ (white @ gradient[:, i, j, None]))[..., 0]
+            return 2 * entries[:, pair] * (1 + np.eye(n))
+
+        return solved
 
     def _as_side(self, side: int, residual: np.ndarray) -> np.ndarray:
         """Weight a residual (p, outputs, m rows) along one argument, as a `Regression` wants it."""

@@ -17,7 +17,7 @@ from lqoid.system import LQOSystem
 
 # The draws of a fit hold about this many states in all, which tells its uncertainty to a quarter or
 # so. Their number stays within these limits.
-_DRAWN_STATES, _FEWEST_DRAWS, _MOST_DRAWS = 48, 2, 6
+_DRAWN_STATES, _FEWEST_DRAWS, _MOST_DRAWS = 24, 2, 4
 # Many modes can trade places along a curved valley, which a full straight step would leave. So a
 # draw is cut to this share, and its effect scaled up again.
 NUDGE = 0.01
