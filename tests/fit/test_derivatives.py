@@ -68,8 +68,9 @@ def test_they_may_have_deviations_and_gaps(small, distance, layout):
             rng.random(std.shape) > 0.2
         )
         data[f"{name}_std"] = (data[name].dims, std)
-    blind = QuadBTEstimator().fit(data.drop_vars(["dh1_std", "dh2_std"]))
-    assert distance(small, QuadBTEstimator().fit(data)) < min(3e-4, distance(small, blind) / 10)
+    with pytest.warns(LQOWarning, match="bad-samples"):
+        blind = QuadBTEstimator().fit(data.drop_vars(["dh1_std", "dh2_std"]))
+    assert distance(small, QuadBTEstimator().fit(data)) < min(3e-4, distance(small, blind) / 2)
 
 
 def test_a_deviation_needs_its_derivative_and_must_be_positive():

@@ -27,6 +27,10 @@ AnyFit = TypeVar("AnyFit", bound="Fit")
 class Region(Protocol):
     """Where the data can tell a pole."""
 
+    @property
+    def confuses_poles(self) -> bool:
+        """Whether poles far apart can look alike, so that only the best candidate is trusted."""
+
     def confined(self, sections: Sections) -> Sections:
         """Move each section to the nearest place in the region."""
 

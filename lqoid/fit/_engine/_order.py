@@ -111,7 +111,8 @@ def _searched(start: AnyFit, most: int, path: list[Sections]) -> AnyFit:
     for _ in progress(range(_MOST_ROUNDS), "Fitting modes"):
         if idle == _PATIENCE or fit.order >= most:
             break
-        larger = grown(fit, _round(fit), most - fit.order)
+        is_careful = fit.order < _SMALL_ORDER and fit.objective.region.confuses_poles
+        larger = grown(fit, 1 if is_careful else _round(fit), most - fit.order)
         larger = _tried(larger, _cost_to_match(fit, fit.order + 1))
         lean, rival = _eliminated(larger), best if best is fit else fit.at(best.sections)
         lean = _merged(lean) if criterion(lean) < criterion(rival) - 1 else lean

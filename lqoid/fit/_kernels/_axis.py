@@ -70,6 +70,8 @@ class Axis:
         self.domain, self.points, self.parts = domain, points, 2 if domain == "frequency" else 1
         low, high, self._shape = points[0], points[-1], shape
         self.step = lattice_step(points, GRID_RTOL) if domain == "time" else None
+        # Uneven times alias a mode in part, to many frequencies.
+        self.confuses_poles = domain == "time" and not self.step
         if domain == "time":
             self._below = low * np.array([0, 0.5, 0.75] if low > 0 else [])
             self._above = high * (1 + 2.0 ** np.arange(-4, 2))

@@ -91,7 +91,9 @@ def _low_rank_share(white: np.ndarray) -> np.ndarray:
     A mode that a coarse grid makes look like noise along each argument is still of low rank. The
     singular values of noise end at the edge of the Marchenko-Pastur law.
     """
-    matrices = white.transpose(2, 0, 3, 1, 4).reshape(white.shape[2], len(white) * white.shape[3], -1)
+    matrices = white.transpose(2, 0, 3, 1, 4).reshape(
+        white.shape[2], len(white) * white.shape[3], -1
+    )
     by_row = squares(matrices).sum(axis=2)
     vectors = np.take_along_axis(matrices, by_row.argmax(axis=1)[:, None, None], 1)
     for _ in range(_POWER_STEPS):

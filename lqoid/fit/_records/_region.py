@@ -27,6 +27,7 @@ class Region:
     """The poles that these records can tell."""
 
     signals: Signals
+    confuses_poles = False
 
     def resolution(self, sections: Sections) -> np.ndarray:
         """Return the least decay that a piece shows."""
