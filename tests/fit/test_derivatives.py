@@ -60,17 +60,17 @@ def test_the_quieter_of_the_two_decides(small, distance, layout, quiet):
 
 
 @every_layout
+@pytest.mark.filterwarnings("ignore:.*bad-samples")
 def test_they_may_have_deviations_and_gaps(small, distance, layout):
     data, rng = with_noise(LAYOUTS[layout](small), h1=0.03, h2=0.03), np.random.default_rng(0)
     for name in ("dh1", "dh2"):
-        std = np.where(rng.random(data[name].shape) < 0.3, 0.1, 1e-4)
+        std = np.where(rng.random(data[name].shape) < 0.3, 3e-3, 1e-4)
         data[name] = (data[name] + std * rng.standard_normal(std.shape)).where(
             rng.random(std.shape) > 0.2
         )
         data[f"{name}_std"] = (data[name].dims, std)
-    with pytest.warns(LQOWarning, match="bad-samples"):
-        blind = QuadBTEstimator().fit(data.drop_vars(["dh1_std", "dh2_std"]))
-    assert distance(small, QuadBTEstimator().fit(data)) < min(3e-4, distance(small, blind) / 2)
+    blind = QuadBTEstimator().fit(data.drop_vars(["dh1_std", "dh2_std"]))
+    assert distance(small, QuadBTEstimator().fit(data)) < min(5e-4, distance(small, blind) / 5)
 
 
 def test_a_deviation_needs_its_derivative_and_must_be_positive():

@@ -134,7 +134,10 @@ class Fit:
     def reweighted(self: AnyFit) -> AnyFit:
         """Estimate the noise anew, and regroup the real poles, which a descent may have moved."""
         fit = self.of(self.objective.reweighted(self), self.sections.split().joined())
-        return replace(fit, usual_cost=min(fit.cost, fit.objective.n_values))
+        # The parameters have absorbed their share of the noise.
+        n = fit.objective.n_values
+        left = max(1 - fit.objective.n_parameters(fit.order) / n, 1 / n)
+        return replace(fit, usual_cost=min(fit.cost / left, n))
 
     def surcharges(self, sections: Sections) -> np.ndarray:
         """Return the chi-square that each section must gain, beyond the penalty for its order."""

@@ -31,8 +31,9 @@ _CLIP = 16.0
 _PROBED_LINES = 24
 # One filter does clearly worse than another if it leaves this many times as much.
 _CLEARLY = 1.3
-# Misfit is told from chance at this many standard errors.
-_SIGNIFICANT = 2.0
+# Misfit is told from chance at this many standard errors. Where the noise is uneven, a false one from
+# its loud part would drown all the quiet samples, so it takes the second number.
+_SIGNIFICANT, _BEYOND_DOUBT = 2.0, 4.0
 # An outlier is this many times the deviation of the noise, and the median of the window around it.
 # The skirts of a resonance fall too slowly for that, and so does any run of over three samples.
 _FAR_OUT, _WINDOW = 8.0, np.arange(-3, 4)
@@ -81,19 +82,20 @@ def estimate_noise(
 
     variance = np.broadcast_to(level * shape * scale, residual.shape)
     excess = (squares(residual) - errors) * (scale / unit)
-    misfit = _sure_mean(excess, valid)
-    if shape.size > 1:  # a small misfit shows only where the noise is small
+    is_even = shape.size == 1 and stated is None
+    misfit = _sure_mean(excess, valid, _SIGNIFICANT if is_even else _BEYOND_DOUBT)
+    if not is_even:  # a small misfit shows only where the noise is small
         quiet = unit / variance
-        misfit = np.maximum(misfit, _sure_mean(excess, valid * quiet / quiet.max()))
+        misfit = np.maximum(misfit, _sure_mean(excess, valid * quiet / quiet.max(), _SIGNIFICANT))
     # A channel that is fitted worse than the others must not lose the weight that would mend it.
     return Noise(variance, np.sqrt(misfit * misfit.mean()) * unit, excess * unit * valid)
 
 
-def _sure_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _sure_mean(values: np.ndarray, weights: np.ndarray, margin: float) -> np.ndarray:
     """Return each channel's weighted mean where that is above zero beyond chance, and else zero."""
     terms = values * weights
     total = terms.sum(axis=(1, 2), keepdims=True)
-    is_sure = total > _SIGNIFICANT * np.linalg.norm(terms, axis=(1, 2), keepdims=True)
+    is_sure = total > margin * np.linalg.norm(terms, axis=(1, 2), keepdims=True)
     return is_sure * total / (weights.sum(axis=(1, 2), keepdims=True) + _TINY)
 
 

@@ -21,6 +21,9 @@ logger = logging.getLogger("lqoid.fit")
 _SEARCH_PENALTY = 1.3
 # The parameters may be this share of the values, which leaves the rest to show the noise.
 _MOST_PARAMETERS = 0.6
+# The small-sample correction stops growing once only this share of the values is left. No noise is
+# fitted well enough to pay that much, but exact samples are.
+_LEAST_LEFT = 0.2
 # Measurements hold detail without end, so a round of the search is idle unless each state that it
 # adds takes this share off the squared error. The search ends after so many idle rounds in a row.
 _WORTH_A_STATE, _PATIENCE = 0.005, 2
@@ -36,9 +39,8 @@ _TRIAL, _FINAL, _THOROUGH = (8, 3e-3), (20, 1e-4), (100, 1e-5)
 _SMALL_ORDER = 32
 # A start of up to this order has too few poles to span the data with wrong ones.
 _TINY_ORDER = 12
-# A small model is a rival to a large start if it leaves less than this many times its cost. By
-# following the noise, no start leaves the second number of times less than a sound model.
-_WITHIN_REACH, _OVERWHELMING = 4.0, 100.0
+# A small model is a rival to a large start if it leaves less than this many times its cost.
+_WITHIN_REACH = 4.0
 
 
 def penalty(objective: Objective, order: int) -> float:
@@ -50,7 +52,7 @@ def penalty(objective: Objective, order: int) -> float:
     """
     count, n = objective.n_parameters(order), objective.n_values
     searched = _SEARCH_PENALTY * objective.noise_share * order * np.log(n)
-    return float(2 * count / max(1 - count / n, 1e-3) + searched)
+    return float(2 * count / max(1 - count / n, _LEAST_LEFT) + searched)
 
 
 def criterion(fit: Fit) -> float:
@@ -90,10 +92,10 @@ def select_order(
     path = [] if path is None else path
     if small and (fit := _settled(small[0])).under(large.objective).cost < reach * large.cost:
         fit = _searched(fit, min(_SMALL_ORDER, most), path)
-        # The weights of a poor fit hide how good another is, so those of the start count too.
-        is_near = fit.under(large.objective).cost < _OVERWHELMING * large.cost
-        if is_near and criterion(fit) < criterion(fit.at(large.sections)):
-            return fit if fit.order < _SMALL_ORDER - 1 else _searched(fit, most, path)
+        rival, is_done = fit.at(large.sections), fit.order < _SMALL_ORDER - 1
+        # A search that has ended by itself leaves mostly noise, which a large start may follow.
+        if criterion(fit) < criterion(rival) or (is_done and fit.cost < 2 * rival.cost):
+            return fit if is_done else _searched(fit, most, path)
     return _searched(_settled(large), most, path)
 
 
@@ -201,7 +203,7 @@ def _round(fit: Fit) -> int:
 def _cost_to_match(fit: Fit, order: int) -> float:
     """Return the cost at which a fit of another order would have the same criterion."""
     saved = penalty(fit.objective, fit.order) - penalty(fit.objective, order)
-    return float(fit.cost * np.exp(saved / fit.usual_cost))
+    return float(fit.cost * np.exp(min(saved / fit.usual_cost, 100)))
 
 
 def _settled(fit: AnyFit) -> AnyFit:

@@ -178,15 +178,20 @@ class Regression:
         scores = scores.reshape(g * q, m, -1).T
         return scores @ scores.conj().swapaxes(1, 2)
 
-    def leverages(self) -> np.ndarray:
-        """Return the diagonal of the hat matrix, (g, m, rows): the noise that a fit absorbs."""
+    def fitted_variances(self) -> np.ndarray:
+        """Return the variance that the noise gives the fitted value of each row, (g, m, rows)."""
         weights = self.weights
         states = mixed(self.sections.states, self.functions.reshape(2 * len(self.sections), -1))
+        own = 0.0
         if weights.constant is not None:
             states = states - states @ weights.averaging[..., None] * weights.constant
+            own = weights.constant / (weights.full[:, 0] @ weights.constant)[..., None]
         white = self.whitener[:, None] @ states
-        leverages = np.einsum("gjnr,gjnr->gjr", white, white) * weights.full[:, 0]
-        return leverages if weights.constant is None else leverages + weights.averaging
+        return np.einsum("gjnr,gjnr->gjr", white, white) + own
+
+    def leverages(self) -> np.ndarray:
+        """Return the diagonal of the hat matrix, (g, m, rows): the noise that a fit absorbs."""
+        return self.fitted_variances() * self.weights.full[:, 0]
 
     def left_out(self) -> np.ndarray:
         """Return what each row's weighted squared error would rise by if it had not been fitted.

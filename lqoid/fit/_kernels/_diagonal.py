@@ -68,6 +68,10 @@ class DiagonalSolution:
         """M has few entries beside the samples, and so absorbs little of their noise."""
         return np.zeros(self.term.values.shape)
 
+    def left_open(self, variance: np.ndarray) -> np.ndarray:
+        """Nor does it leave much open about a sample that was not fitted."""
+        return variance
+
     @cached_property
     def _states(self) -> list[np.ndarray]:
         """The responses (2k, m, samples) along each argument."""

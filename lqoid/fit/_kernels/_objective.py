@@ -29,7 +29,6 @@ _PROBED_STEPS = (32, 512)
 # A response starts late if its first two samples are below this share of its peak. A dead time is
 # no sum of modes, and one that matched it beyond the second share would swing between the samples.
 _AT_REST, _LATE = 0.05, 1e-5
-_EPS = np.finfo(float).eps
 
 Term = Response | Table | Diagonal
 
@@ -186,11 +185,12 @@ class KernelObjective:
         fitted = self.fitted(fit)
         floors = [round_off(block, observations.precision) for block in self.blocks]
         absorbed = self._by_block([x.leverages() for x in fit.solutions])
-        # A sample that was left out is also off by what the others leave open about it.
-        variances = [
-            v / np.maximum(1 - h * marks, _EPS) if marks.any() else v
-            for v, h, marks in zip(self.variances, absorbed, self.bad, strict=True)
-        ]
+        variances = list(self.variances)
+        if any(marks.any() for marks in self.bad):
+            # A sample that was left out is also off by what the others leave open about it.
+            pairs = zip(fit.solutions, self.by_kernel(variances), strict=True)
+            wider = self._by_block([solution.left_open(x) for solution, x in pairs])
+            variances = list(map(np.where, self.bad, wider, variances))
         arguments = zip(observations.every, fitted, variances, floors, strict=True)
         bad = tuple(find_outliers(*each, observations.domain) for each in arguments)
         leverages = fit.solutions[-1].sides if self.last_kernel == 2 else None

@@ -32,8 +32,17 @@ class ResponseSolution:
 
     def leverages(self) -> np.ndarray:
         """Return how much of each sample's noise the fit absorbs, shaped like the samples."""
-        p, linear = len(self.D), self.term.axis.by_sample(self.regressions[0].leverages())
-        return np.broadcast_to(linear, (p, *linear.shape[1:])).transpose(2, 0, 1)[None, :, :, None]
+        return self._as_samples(self.regressions[0].leverages())
+
+    def left_open(self, variance: np.ndarray) -> np.ndarray:
+        """Return the variance of the error at samples that were not fitted, of this own `variance`."""
+        fitted = self._as_samples(self.regressions[0].fitted_variances())
+        return variance + self.term.axis.parts * fitted / self.term.gains[:, None, None] ** 2
+
+    def _as_samples(self, rows: np.ndarray) -> np.ndarray:
+        values = self.term.axis.by_sample(rows)
+        values = np.broadcast_to(values, (len(self.D), *values.shape[1:]))
+        return values.transpose(2, 0, 1)[None, :, :, None]
 
     def promise(self, candidates: Sections) -> np.ndarray:
         """Return the score statistics of further sections."""

@@ -71,9 +71,12 @@ def starts(
 def _cross_validated(fit: Fit) -> float:
     """Return the cost with each sample predicted from the others, for the fit's poles.
 
-    A start that reproduces the samples needs no such test, which a jump or a delay would fail.
+    A jump or a delay would fail that test. So it is only for a table or for uneven times, which a
+    start can span with wrong poles, and not for a start that reproduces them.
     """
-    if fit.cost < fit.objective.n_values:
+    objective = fit.objective
+    can_be_spanned = objective.last_kernel == 2 or objective.region.confuses_poles
+    if fit.cost < objective.n_values or not can_be_spanned:
         return fit.cost
     # M is symmetric, so the longer argument of a table tells it for both.
     sides = (

@@ -74,6 +74,10 @@ class TableSolution:
         table = _outer(*self.sides).transpose(2, 4, 0, 1, 3)
         return np.concatenate([table] * self.term.axes[0].parts, axis=1)
 
+    def left_open(self, variance: np.ndarray) -> np.ndarray:
+        """Return the variance of the error at samples that were not fitted, of this own `variance`."""
+        return variance / np.maximum(1 - self.leverages(), _LEAST_LEVERAGE)
+
     @cached_property
     def whole(self) -> list[Regression]:
         """The regressions with the whole residual: a mode may have no product with the others."""
