@@ -13,6 +13,8 @@ from lqoid.data._dataset import LQODataset, as_dataset, contents, wrap
 from lqoid.data._delays import Delayed, advance_kernels, delay_records
 from lqoid.data._factors import FACTOR_LABELS, RECORDED_FACTOR, split_factors, weights_variable
 from lqoid.data._folds import with_nodes
+from lqoid.data._forms import FORMS, Form, contradicts, form_for, to_linear
+from lqoid.data._labelled import check_kernel_units, check_std_unit, unit_in
 from lqoid.data._layout import (
     AXES,
     CHANNELS,
@@ -28,7 +30,16 @@ from lqoid.data._layout import (
     read_layout,
     unit_size,
 )
-from lqoid.data._power import read_power, read_power_for
+from lqoid.data._origin import (
+    FILE_NAME,
+    READ_AS,
+    axis_phrase,
+    converted_from,
+    file_name,
+    given_frequency_unit,
+    read_as,
+)
+from lqoid.data._power import in_linear_form, read_power, read_power_for
 from lqoid.data._records import (
     CHANNEL,
     GUESSED_HOLD,
@@ -48,6 +59,14 @@ from lqoid.data._records import (
 from lqoid.data._samples import read_labels, read_samples, read_samples_for, read_table
 from lqoid.data._sampling import sample_frequency, sample_time
 from lqoid.data._shuffling import in_time_order, shuffled, step_ranks
+from lqoid.data._signal_units import (
+    Meaning,
+    is_level,
+    meaning_in_name,
+    meaning_of,
+    same_unit,
+    without_level,
+)
 from lqoid.data._signals import (
     as_records,
     driving_inputs,
@@ -58,47 +77,72 @@ from lqoid.data._signals import (
     simulate_rows,
 )
 from lqoid.data._storage import is_saved_dataset, join_last_axis, restore
-from lqoid.data._units import frequency_scale, seconds, time_scale
+from lqoid.data._units import (
+    DEGREES,
+    RADIANS,
+    frequency_scale,
+    metres,
+    scale_of,
+    seconds,
+    time_scale,
+)
 
 __all__ = [
     "AXES",
     "CHANNEL",
     "CHANNELS",
+    "DEGREES",
     "FACTORS",
     "FACTOR_LABELS",
+    "FILE_NAME",
+    "FORMS",
     "GUESSED_HOLD",
     "HOLDS",
     "ORDERS",
     "POWER",
     "POWER_STD",
+    "RADIANS",
+    "READ_AS",
     "RECORDED_FACTOR",
     "WARMUP",
     "WEIGHTS",
     "Compression",
     "Delayed",
+    "Form",
     "LQODataset",
+    "Meaning",
     "advance_kernels",
     "as_cube",
     "as_dataset",
     "as_records",
     "assemble",
+    "axis_phrase",
     "channel_labels",
     "check_hold",
+    "check_kernel_units",
     "check_records",
     "check_signal",
+    "check_std_unit",
     "contents",
+    "contradicts",
+    "converted_from",
     "delay_records",
     "describe_channels",
     "driving_inputs",
+    "file_name",
+    "form_for",
     "frequency_scale",
     "from_power",
     "from_records",
     "from_time_kernels",
     "from_transfer_functions",
+    "given_frequency_unit",
     "has_records",
+    "in_linear_form",
     "in_time_order",
     "is_dataset_list",
     "is_factored",
+    "is_level",
     "is_power",
     "is_saved_dataset",
     "is_signal",
@@ -106,7 +150,11 @@ __all__ = [
     "join_records",
     "kernel_names",
     "match_channels",
+    "meaning_in_name",
+    "meaning_of",
+    "metres",
     "predict_signal",
+    "read_as",
     "read_labels",
     "read_layout",
     "read_power",
@@ -115,9 +163,11 @@ __all__ = [
     "read_samples_for",
     "read_table",
     "restore",
+    "same_unit",
     "sample_adaptively",
     "sample_frequency",
     "sample_time",
+    "scale_of",
     "seconds",
     "segments",
     "shuffled",
@@ -127,8 +177,11 @@ __all__ = [
     "stated_hold",
     "step_ranks",
     "time_scale",
+    "to_linear",
+    "unit_in",
     "unit_size",
     "weights_variable",
     "with_nodes",
+    "without_level",
     "wrap",
 ]

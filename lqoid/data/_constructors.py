@@ -1,4 +1,4 @@
-"""Datasets from plain arrays."""
+"""Datasets from arrays, plain or labelled with their units."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,9 +8,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid.data._dataset import LQODataset, as_dataset
-from lqoid.data._layout import CHANNELS, ORDERS
-from lqoid.data._power import assemble_power
+from lqoid.data._labelled import (
+    DefaultUnit,
+    axis_label,
+    axis_units,
+    check_kernel_units,
+    time_label,
+    unit_label,
+)
+from lqoid.data._layout import AXES, CHANNELS, ORDERS
+from lqoid.data._origin import axis_phrase, read_as
+from lqoid.data._power import assemble_power, filled
 from lqoid.data._records import CHANNEL
+
+_SECONDS, _RADIANS_PER_SECOND = DefaultUnit("s"), DefaultUnit("rad/s")
 
 
 def from_time_kernels(
@@ -26,7 +37,7 @@ def from_time_kernels(
     h2_std: ArrayLike | None = None,
     dh1_std: ArrayLike | None = None,
     dh2_std: ArrayLike | None = None,
-    units: str = "s",
+    units: str = _SECONDS,
     input_labels: Sequence[Any] | None = None,
     output_labels: Sequence[Any] | None = None,
 ) -> LQODataset:
@@ -47,7 +58,7 @@ def from_time_kernels(
     dh1_std, dh2_std : float, or arrays shaped like `dh1` and `dh2`, optional
         Likewise for the derivatives.
     units : str, default "s"
-        Unit of the times.
+        Unit of the times. An axis with an attribute ``units`` needs none, and must agree with it.
     input_labels, output_labels : sequences of length m and p, optional
 
     Returns
@@ -81,7 +92,7 @@ def from_transfer_functions(
     h2_std: ArrayLike | None = None,
     dh1_std: ArrayLike | None = None,
     dh2_std: ArrayLike | None = None,
-    units: str = "rad/s",
+    units: str = _RADIANS_PER_SECOND,
     input_labels: Sequence[Any] | None = None,
     output_labels: Sequence[Any] | None = None,
 ) -> LQODataset:
@@ -102,7 +113,8 @@ def from_transfer_functions(
     dh1_std, dh2_std : float, or arrays shaped like `dh1` and `dh2`, optional
         Likewise for the derivatives.
     units : str, default "rad/s"
-        Unit of the frequencies, such as "Hz" or "GHz".
+        Unit of the frequencies, such as "Hz" or "GHz". An axis with an attribute ``units`` needs
+        none, and must agree with it.
     input_labels, output_labels : sequences of length m and p, optional
 
     Returns
@@ -129,7 +141,7 @@ def from_power(
     *,
     std: ArrayLike | None = None,
     averages: float | None = None,
-    units: str = "rad/s",
+    units: str = _RADIANS_PER_SECOND,
     output_labels: Sequence[Any] | None = None,
 ) -> LQODataset:
     """Build a dataset from a power without its phase: a squared magnitude, or a spectrum.
@@ -137,16 +149,20 @@ def from_power(
     Parameters
     ----------
     omega : array of shape (n,)
-        The frequencies, in any order. Readings at one frequency are averaged.
+        The frequencies, in any order. Readings at one frequency are averaged, and so are the two
+        sides of a two-sided spectrum, which must be symmetric within its noise.
     power : array of shape (n,) or (n, p)
         The squared gain ``|z|^2`` of each output, or a sum of such, in linear units. That is the
-        output's mean square over the input's. NaN is a missing reading.
+        output's mean square over the input's. NaN is a missing reading. If an attribute ``units``
+        holds "dB", or marks an amplitude as "V/rtHz" and "Vrms" do, the values are converted.
+        xarray keeps that attribute through arithmetic, so give your own conversion as ``.values``.
     std : float or array shaped like `power`, optional
-        Standard deviation of each reading. By default the fit finds the noise.
+        Standard deviation of each reading, in the unit of `power`. By default the fit finds it.
     averages : float, optional
         In place of `std`: the number of independent periodograms that a spectrum is the mean of.
     units : str, default "rad/s"
-        Unit of the frequencies, such as "Hz" or "THz".
+        Unit of the frequencies, such as "Hz" or "THz". An axis with an attribute ``units`` needs
+        none, and must agree with it.
     output_labels : sequence of length p, optional
         By default the column names of a DataFrame.
 
@@ -176,24 +192,32 @@ def assemble(
 ) -> xr.Dataset:
     """Name the dimensions of kernel arrays; `axes` are those of `h1`, then of `h2`."""
     grids = {stem + s: np.asarray(axis) for s, axis in zip(("", "1", "2"), axes, strict=True)}
+    given_axes = dict(zip(grids, axes, strict=True))
+    dims_of = {1: (stem,), 2: (f"{stem}1", f"{stem}2")}
+    used = [dim for n, x in arrays.items() if x is not None for dim in dims_of[ORDERS[n]]]
+    stated = {dim: axis_label(given_axes[dim], arrays.values()) for dim in dict.fromkeys(used)}
+    unit = axis_units(stated, units, AXES[stem])
     data = xr.Dataset()
+    if any(stated.values()):
+        data.attrs.update(read_as([axis_phrase(unit.values(), AXES[stem])]))
     for name, given in arrays.items():
         if given is None:
             continue
         order = ORDERS[name]
-        dims = (stem,) if order == 1 else (f"{stem}1", f"{stem}2")
+        dims = dims_of[order]
         for dim in dims:
             if grids[dim].ndim != 1:
                 raise ValueError(f"{dim} must be 1-D, got shape {grids[dim].shape}.")
-        values = np.ma.filled(given * 1.0, np.nan) if np.ma.isMA(given) else np.asarray(given)  # type: ignore[operator]
+        values = filled(given)
         if name.endswith("std") and values.ndim == 0 and f"h{order}" in data:
             values = np.full(data[f"h{order}"].shape, values)
         sizes = tuple(len(grids[dim]) for dim in dims)
         if values.shape[:order] != sizes or values.ndim not in (order, 2 * order + 1):
             mimo = ", ".join([*map(str, sizes), "p"] + ["m"] * order)
             raise ValueError(f"{name} has shape {values.shape}, expected {sizes} or ({mimo}).")
-        data = data.assign_coords({dim: (dim, grids[dim], {"units": units}) for dim in dims})
-        data[name] = ((*dims, *CHANNELS[order])[: values.ndim], values)
+        data = data.assign_coords({dim: (dim, grids[dim], {"units": unit[dim]}) for dim in dims})
+        data[name] = ((*dims, *CHANNELS[order])[: values.ndim], values, _unit_attrs(given))
+    check_kernel_units(data)
     for dim in ("output", "input", "input1", "input2"):
         labels = output_labels if dim == "output" else input_labels
         if labels is None or (dim not in data.dims and dim[-1].isdigit()):
@@ -224,7 +248,8 @@ def from_records(
     y : array_like of shape (nt,), (nt, p) or (n_records, nt, p)
         The output at the same times.
     time : array_like of shape (nt,), optional
-        Increasing times: seconds, timedelta64 or datetime64.
+        Increasing times: timedelta64, datetime64, or numbers in seconds or in the unit of their
+        attribute ``units``.
     dt : float, optional
         The sample time in seconds, in place of `time`.
     hold : {"linear", "zero", "bandlimited"}, optional
@@ -263,18 +288,27 @@ def from_records(
             f"time must have shape ({n_steps},), one value for each row of u; got "
             f"{np.shape(time)}. For a sample time, use dt=."
         )
+    label = None if dt is not None else time_label(time, [u, y])
     records = xr.Dataset(signals, attrs={} if hold is None else {"hold": hold})
     if time is not None:
         attrs = time.attrs if isinstance(time, xr.DataArray) else {}
+        attrs = {key: value for key, value in attrs.items() if key != "units"}
         records = records.assign_coords(time=("time", np.asarray(time), attrs))
     elif "time" not in records.coords:
         raise ValueError("Give the times of the samples as time=, or the sample time as dt=.")
+    if label:
+        records = records.assign_coords(time=records["time"].assign_attrs(units=label))
+        records.attrs.update(read_as([axis_phrase([label], "time")]))
     return as_dataset(records)
+
+
+def _unit_attrs(array: Any) -> dict[str, str]:
+    return {"units": unit} if (unit := unit_label(array)) else {}
 
 
 def _labelled(name: str, values: Any) -> xr.DataArray:
     if isinstance(values, xr.DataArray) and "time" in values.dims:
-        return values
+        return values.assign_attrs(_unit_attrs(values))
     channel = CHANNEL[name]
     array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
     layouts = {1: ("time",), 2: ("time", channel), 3: ("record", "time", channel)}
@@ -284,4 +318,4 @@ def _labelled(name: str, values: Any) -> xr.DataArray:
             f"got {array.shape}."
         )
     coords = {channel: [str(c) for c in values.columns]} if hasattr(values, "columns") else {}
-    return xr.DataArray(array, dims=layouts[array.ndim], coords=coords)
+    return xr.DataArray(array, dims=layouts[array.ndim], coords=coords, attrs=_unit_attrs(values))

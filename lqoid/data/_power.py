@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
+from lqoid.data._forms import FORMS, Form, form_for, looks_like_decibels, std_to_linear, to_linear
+from lqoid.data._labelled import axis_label, axis_units, labelled_form, unit_in, unit_label
 from lqoid.data._layout import POWER, POWER_STD, kernel_names, precision, read_layout
+from lqoid.data._origin import axis_phrase, read_as
 from lqoid.data._samples import in_order_of, read_labels
+from lqoid.data._signal_units import meaning_of
+from lqoid.data._two_sided import check_symmetric
 from lqoid.samples import PowerSamples
 from lqoid.system import LQOSystem
 
-# An offset or noise leaves readings slightly below zero. Decibels stay there: the median of so many
-# neighbours lies below this share of the largest reading, and below so many typical steps.
-_NEIGHBOURS, _SLIGHT, _STEPS = 5, 0.05, 3.0
 _FROM_DECIBELS = "Convert it with 10 ** (dB / 10), or read it with power={'db': column}."
 
 
@@ -28,8 +29,8 @@ def assemble_power(
     units: str,
     output_labels: Sequence[Any] | None,
 ) -> xr.Dataset:
-    """Name the dimensions of the arrays of `from_power`."""
-    axis, values = np.asarray(omega), _filled(power)
+    """Name the dimensions of the arrays of `from_power`, and make the power linear."""
+    axis, values = np.asarray(omega), filled(power)
     if axis.ndim != 1:
         raise ValueError(f"omega must be 1-D, got shape {axis.shape}.")
     if values.shape[:1] != axis.shape or values.ndim > 2:
@@ -37,14 +38,21 @@ def assemble_power(
             f"power has shape {values.shape}, expected {axis.shape} or ({len(axis)}, p): a column "
             "for each output, under one input."
         )
-    dims, attrs = ("omega", "output")[: values.ndim], {}
+    label, form = axis_label(omega, [power]), labelled_form(power, std)
+    unit = axis_units({"omega": label}, units, "frequency")["omega"]
+    dims = ("omega", "output")[: values.ndim]
+    data = xr.Dataset({POWER: (dims, values)}, {"omega": ("omega", axis, {"units": unit})})
     if averages is not None:
-        attrs["averages"] = averages
-    data = xr.Dataset({POWER: (dims, values, attrs)}, {"omega": ("omega", axis, {"units": units})})
+        data[POWER].attrs["averages"] = averages
     if std is not None:
-        if (deviations := _filled(std)).shape not in ((), values.shape):
+        if (deviations := filled(std)).shape not in ((), values.shape):
             raise ValueError(f"std has shape {deviations.shape}, expected () or {values.shape}.")
         data[POWER_STD] = dims, np.full(values.shape, deviations)
+    if of_power := unit_label(power):
+        data[POWER].attrs["units"] = of_power
+    if label or of_power:
+        data = in_linear_form(data, form)
+        data.attrs.update(read_as([FORMS[form], axis_phrase([unit], "frequency")]))
     if output_labels is None and hasattr(power, "columns"):
         output_labels = [str(name) for name in power.columns]
     if output_labels is None:
@@ -54,7 +62,31 @@ def assemble_power(
     return data.assign_coords(output=list(output_labels) if values.ndim > 1 else output_labels[0])
 
 
-def _filled(given: Any) -> np.ndarray:
+def in_linear_form(data: xr.Dataset, form: Form) -> xr.Dataset:
+    """Convert a power in some form, and its standard deviation. They lose their old unit."""
+    if form == "linear":
+        return data
+    power = data[POWER].variable
+    if form == "db" and power.dtype.kind == "c":
+        raise ValueError(f"{POWER!r} is complex, but its unit is that of a level.")
+    if (
+        form == "magnitude"
+        and power.dtype.kind != "c"
+        and looks_like_decibels(power.values.ravel())
+    ):
+        raise ValueError(f"{POWER!r} has the unit of an amplitude, but is negative.")
+    converted = {POWER: to_linear(power.values, form)}
+    if POWER_STD in data:
+        std = data[POWER_STD].variable.set_dims(power.sizes).transpose(*power.dims)
+        converted[POWER_STD] = std_to_linear(std.values, power.values, form)
+    for name, values in converted.items():
+        kept = {k: v for k, v in data[name].attrs.items() if not unit_in({k: v})}
+        data = data.assign({name: (power.dims, values, kept)})
+    return data
+
+
+def filled(given: Any) -> np.ndarray:
+    """Give an array with NaN for its masked values."""
     return np.ma.filled(given * 1.0, np.nan) if np.ma.isMA(given) else np.asarray(given)
 
 
@@ -87,8 +119,11 @@ def read_power(data: xr.Dataset) -> PowerSamples:
         for x in (seen, weights, np.where(seen, values, 0) * weights)
     )
     total = np.where(counts > 0, total, 1)
+    _check_unit(unit_in(data[POWER].attrs))
     for line, count in zip(sums / total, counts, strict=True):
-        _check_linear(line[count > 0], str(data[POWER].attrs.get("units", "")))
+        _check_linear(line[count > 0])
+    for output, line in enumerate(values):
+        check_symmetric(layout.axes[dim], line, std[output] if POWER_STD in data else None)
     return PowerSamples(
         omega,
         sums / total,
@@ -108,14 +143,21 @@ def read_power_for(system: LQOSystem, data: xr.Dataset) -> PowerSamples:
     return samples
 
 
-def _check_linear(line: np.ndarray, unit: str) -> None:
-    """Refuse readings in decibels, as far as they can be told."""
-    if unit.strip().lower().startswith("db"):
+def _check_unit(unit: str | None) -> None:
+    form = form_for(meaning_of(unit))
+    if form == "db":
         raise ValueError(f"{POWER!r} is in {unit}, but must be linear. {_FROM_DECIBELS}")
-    if len(line) < _NEIGHBOURS:
-        return
-    lowest = ndimage.median_filter(line, _NEIGHBOURS, mode="mirror").min()
-    if lowest < -max(_SLIGHT * line.max(), _STEPS * np.median(np.abs(np.diff(line)))):
+    if form != "linear":
+        what = "is that of" if form else "does not tell a power from"
+        raise ValueError(
+            f"{POWER!r} is in {unit!r}, which {what} an amplitude. Square it if it is one, and "
+            "correct or remove its attribute 'units'."
+        )
+
+
+def _check_linear(line: np.ndarray) -> None:
+    """Refuse readings in decibels, as far as they can be told."""
+    if looks_like_decibels(line):
         raise ValueError(
             f"{POWER!r} looks like decibels: it runs from {line.min():.3g} to {line.max():.3g}, "
             f"and a power is not negative beyond its noise. {_FROM_DECIBELS} If a meter's offset "
@@ -149,6 +191,8 @@ def diagonal_as_power(data: xr.Dataset) -> xr.Dataset:
     kept = diagonal.notnull().any([dim for dim in diagonal.dims if dim != "line"]).values
     power = data.isel({**at, **{dim: 0 for dim in ("input1", "input2") if dim in data.dims}})
     power = power.isel(line=kept).transpose("line", ...)
+    for line in power[names["h2"]].values.real.reshape(power.sizes["line"], -1).T:
+        check_symmetric(b[columns][kept], line, None)
     axis = first.rstrip("1")
     coords = {axis: (axis, np.abs(power[second].values), power[second].attrs)}
     coords |= {str(name): x for name, x in power.coords.items() if "line" not in x.dims}
