@@ -11,6 +11,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.io
 from scipy import sparse
 
@@ -37,6 +38,7 @@ def read_matrix(path: Path) -> Any:
             )
         layout, field, symmetry = header.groups()
         entries = _plain_entries(text, header.end(), layout, field)
+        _check_count(header[0], entries, layout, field, symmetry)
         head = re.sub(rb"\A\s*%+matrixmarket", b"%%MatrixMarket", header[0])
         matrix = scipy.io.mmread(io.BytesIO(head + entries))
         if symmetry != b"general" and layout == b"coordinate":
@@ -58,9 +60,14 @@ def _contents(path: Path) -> bytes:
     return text.lower().rstrip(b" \t\n\x1a") + b"\n"
 
 
+def _cells(layout: bytes, field: bytes) -> list[bytes]:
+    """Return a pattern for each number of an entry."""
+    return [rb"\d+"] * (2 * (layout == b"coordinate")) + _VALUES.get(field, [_REAL])
+
+
 def _plain_entries(text: bytes, start: int, layout: bytes, field: bytes) -> bytes:
     """Return the lines of the entries with Fortran's numbers respelled, or name a wrong one."""
-    cells = [rb"\d+"] * (2 * (layout == b"coordinate")) + _VALUES.get(field, [_REAL])
+    cells = _cells(layout, field)
     wrong = re.compile(rb"\n(?![ \t]*(?:" + rb"[ \t]+".join(cells) + rb"[ \t]*)?(?:\n|\Z))")
     entries = text[start:]
     if wrong.search(entries):
@@ -75,6 +82,24 @@ def _plain_entries(text: bytes, start: int, layout: bytes, field: bytes) -> byte
                 f"number(s), with {field.decode()} values and a point as the decimal mark."
             )
     return entries
+
+
+def _check_count(head: bytes, entries: bytes, layout: bytes, field: bytes, symmetry: bytes) -> None:
+    """Refuse too few or too many entries. scipy fills a triangle that is cut short with zeros."""
+    sizes = [int(size) for size in head.rpartition(b"\n")[2].split()]
+    if len(sizes) < 2:
+        raise ValueError("it has no line with the numbers of its rows and columns.")
+    rows, columns = sizes[:2]
+    if symmetry != b"general" and rows != columns:
+        raise ValueError(f"it is declared {symmetry.decode()}, but is {rows} by {columns}.")
+    # An array lists its lower triangle; a skew-symmetric one, without the diagonal.
+    triangle = rows * (rows - 1 if symmetry == b"skew-symmetric" else rows + 1) // 2
+    dense = rows * columns if symmetry == b"general" else triangle
+    expected = sizes[-1] if layout == b"coordinate" else dense
+    is_blank = np.frombuffer(entries, np.uint8) <= ord(" ")
+    found = np.count_nonzero(is_blank[:-1] > is_blank[1:]) // max(len(_cells(layout, field)), 1)
+    if found != expected:
+        raise ValueError(f"it lists {found} entries, where its header calls for {expected}.")
 
 
 def _check_one_triangle(general: bytes) -> None:
