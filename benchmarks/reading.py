@@ -17,8 +17,8 @@ from _common import run_cases
 
 import lqoid
 
-RUNS = 2
-MOST_TIME, MOST_MEMORY = 3, 2
+RUNS = 3
+MOST_TIME, MOST_MEMORY = 2.5, 2
 PANDAS_OPTIONS = {
     "decimal_comma": {"sep": ";", "decimal": ","},
     "blanks": {"sep": r"\s+"},

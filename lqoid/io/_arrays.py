@@ -11,8 +11,10 @@ import numpy as np
 import scipy.io
 
 from lqoid._support import require
+from lqoid.data import unit_in
 from lqoid.io import _limits
 from lqoid.io._columns import Column, Columns
+from lqoid.io._unit_fields import joined_units, names_unit
 
 _COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"))
 
@@ -29,13 +31,13 @@ def join_fields(values: Any) -> Any:
 
 
 def as_columns(arrays: Mapping[str, np.ndarray], units: Mapping[str, str] | None = None) -> Columns:
-    """Make a column of each array. A text named "time_unit" gives the unit of "time"."""
-    units = dict(units or {})
-    columns = []
-    for name, values in arrays.items():
-        owner, _, suffix = name.rpartition("_")
-        if values.dtype.kind == "U" and values.size == 1 and suffix.lower() in ("unit", "units"):
-            units[owner] = values.item()
+    """Make a column of each array. Texts such as "time_unit" are kept for the units they state."""
+    units, columns = units or {}, []
+    fields = [
+        (name, joined_units(map(_text, values.ravel().tolist())))
+        for name, values in arrays.items()
+        if values.dtype.kind in "US" and names_unit(name)
+    ]
     for name, values in arrays.items():
         if is_complex_pair(values.dtype):
             values = join_fields(values)
@@ -45,10 +47,10 @@ def as_columns(arrays: Mapping[str, np.ndarray], units: Mapping[str, str] | None
             columns.append(Column(name, values, units.get(name)))
     tables = [column.values for column in columns if column.values.size > 1]
     if len(tables) != 1 or tables[0].ndim != 2:
-        return Columns(columns)
+        return Columns(columns, unit_fields=fields)
     table = tables[0] if tables[0].shape[0] >= tables[0].shape[1] else tables[0].T
     numbered = [Column(str(index), values) for index, values in enumerate(table.T)]
-    return Columns(columns + numbered, dict(enumerate(numbered)))
+    return Columns(columns + numbered, dict(enumerate(numbered)), unit_fields=fields)
 
 
 def read_numpy(path: Path) -> Columns:
@@ -129,24 +131,39 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
             yield from _flatten(f"{name}.{field}", value[field].item())
     elif not value.dtype.hasobject:
         yield name, value
+    elif names_unit(name) and value.dtype == object:  # a cell with a text for each channel
+        texts = ["".join(map(_text, np.ravel(cell).tolist())) for cell in value.ravel()]
+        yield name, np.array(joined_units(texts))
 
 
 def read_hdf5(path: Path, *, matlab: bool) -> Columns:
     """Read an HDF5 file, which a .mat file of version 7.3 is too."""
     h5py = require("h5py", "io", "Reading an HDF5 or version 7.3 .mat file")
-    found = {}
+    found, stated = {}, {}
 
     def note(name: str, item: Any) -> None:
+        group = f"{name}/".lstrip("/").replace("/", ".")
+        if isinstance(item, h5py.Group):
+            stated.update({group + key: item.attrs[key] for key in item.attrs if names_unit(key)})
         # Links to other files are not visited, and data stored in other files are left out.
         if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
             empty = item.shape is None or "MATLAB_empty" in item.attrs
             if not (name.startswith("#") or empty or item.dtype.hasobject):
-                found[name.replace("/", ".")] = item
+                found[group[:-1]] = item
+            elif not empty and names_unit(group[:-1]) and item.size <= _limits.MAX_COLUMNS:
+                stated[group[:-1]] = [read_text(cell) for cell in np.ravel(item[()])]
+
+    def read_text(cell: Any) -> Any:
+        if not isinstance(cell, h5py.Reference):
+            return cell
+        is_text = _text((item := file[cell]).attrs.get("MATLAB_class")) == "char"
+        return _characters(item[()]) if is_text and "MATLAB_empty" not in item.attrs else ""
 
     with _limits.parsing("HDF5 file"):
         file = h5py.File(path, "r")
     with file:
         with _limits.parsing("HDF5 file"):
+            note("", file)
             file.visititems(note)
         size = sum(item.nbytes for item in found.values())
         _limits.check_size(size, _limits.MAX_ARRAY_BYTES, "its expanded size")
@@ -156,10 +173,16 @@ def read_hdf5(path: Path, *, matlab: bool) -> Columns:
                 # MATLAB writes its arrays with the axes reversed.
                 arrays[name] = np.asarray(item[()]).T if matlab else np.asarray(item[()])
                 if _text(item.attrs.get("MATLAB_class")) == "char":
-                    arrays[name] = np.array("".join(map(chr, arrays[name].ravel())))
-                if unit := _text(item.attrs.get("units", item.attrs.get("unit"))):
+                    arrays[name] = np.array(_characters(arrays[name]))
+                if unit := unit_in(item.attrs):
                     units[name] = unit
+    for name, texts in stated.items():
+        arrays.setdefault(name, np.array(joined_units(map(_text, np.ravel(texts).tolist()))))
     return as_columns(arrays, units)
+
+
+def _characters(codes: np.ndarray) -> str:
+    return "".join(map(chr, codes.ravel()))
 
 
 def _text(value: object) -> str:

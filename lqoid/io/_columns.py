@@ -77,6 +77,14 @@ class Column:
         # MATLAB stores a vector as a matrix.
         self.values = values.ravel() if np.squeeze(values).ndim < 2 else values
         self._negated = False
+        # The units that the file states for any column in a role, such as "time".
+        self.role_units: dict[str, str] = {}
+        # Whether the unit is the user's, and so overrules what the name says.
+        self.is_unit_given = False
+        # What the format says that a spectrum holds, if it does.
+        self.quantity: Literal["magnitude", "power"] | None = None
+        # Whether this axis runs through its frequencies again for each of several spectra.
+        self.is_repeated = False
 
     def state_unit(self, unit: str | None) -> None:
         """Take the unit that the file states apart from the name, if it does."""
@@ -133,6 +141,10 @@ class Column:
         flat = self.values.ravel()
         return (flat[start : start + _CHUNK] for start in range(0, flat.size, _CHUNK))
 
+    def stamps(self) -> Iterator[Cells]:
+        """Yield the entries for `parse_stamps`, which also takes arrays of bytes."""
+        return self.cells()
+
     def texts(self, rows: np.ndarray) -> list[str]:
         """Give the entries in some increasing rows as trimmed text, "" for missing ones."""
         return list(map(functools.cache(label), self.values.ravel()[rows].tolist()))
@@ -144,12 +156,13 @@ class Column:
     def factorize(self) -> tuple[list[str], np.ndarray]:
         """Give the distinct entries as trimmed text, "" for missing, and each entry's index."""
         # Labels come in runs, and only the first of each run is spelled out.
-        starts = np.concatenate([[True], *self._changes()])
+        is_start = np.concatenate([[True], *self._changes()])
+        starts = np.flatnonzero(is_start)
         labels: dict[str, int] = {}
-        codes = [
-            labels.setdefault(text, len(labels)) for text in self.texts(np.flatnonzero(starts))
-        ]
-        return list(labels), np.array(codes, np.int32)[np.cumsum(starts, dtype=np.int32) - 1]
+        codes = [labels.setdefault(text, len(labels)) for text in self.texts(starts)]
+        return list(labels), np.repeat(
+            np.array(codes, np.int32), np.diff(starts, append=len(is_start))
+        )
 
     def _changes(self) -> Iterator[np.ndarray]:
         """Yield whether each entry but the first may differ from the one before."""
@@ -172,6 +185,15 @@ class Column:
         """Raise an error about the first entry that is `wrong`, if any is."""
         if wrong.any():
             raise ValueError(f"{self.where(int(np.argmax(wrong)))} {cause}.")
+
+
+class UnreadableColumn(Column):
+    """A column that is refused for some `cause` if it is used. The others can still be read."""
+
+    cause: str
+
+    def _numbers(self) -> np.ndarray:
+        raise ValueError(self.cause)
 
 
 class SpelledColumn(Column):
@@ -243,6 +265,12 @@ class Columns:
     settings: list[Column] = field(default_factory=list)
     # Where the grid is among the axes of an array, if the format tells.
     grid: Literal["first"] | None = None
+    # The name and the text of each field or setting that may state a unit.
+    unit_fields: list[tuple[str, str]] = field(default_factory=list)
+    # A line of the header that speaks of decibels, without saying of which column.
+    mention_of_level: str = ""
+    # Attributes for the dataset, where the format knows better than its columns show.
+    attrs: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.numbered = self.numbered or dict(enumerate(self.items))

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 from lqoid.io._cells import COMMENT_MARK, Row, is_decimal, is_value
+from lqoid.io._settings import count_trailing, loose_cells
 from lqoid.io._text import FILLING, Block
 
 # Between blanks: a quoted cell, or a word with the unit in brackets that may follow it.
@@ -18,8 +19,11 @@ _SECTION = re.compile(r'[\s"]*(?:</?[^\W\d][^<>]*>.*|\[[^\W\d][^][]*\][\s",;]*)'
 _NO_DATA = re.compile(rf'\D*|[\s"]*(?:{COMMENT_MARK}|[^\W\d][^=:,;\t]*(?:=|:\s)).*')
 
 
-def table_end(tail: Block, first_line: int) -> Block:
-    """Give the last lines of the table, from those of its file; none above `first_line`."""
+def table_end(tail: Block, first_line: int) -> tuple[Block, list[list[str]]]:
+    """Give the last lines of the table, and the rows of settings below it.
+
+    `tail` holds the last lines of the file. None above `first_line` is given.
+    """
     lines = tail.text.split("\n")[max(first_line - tail.lines.start, 0) : -1]
     start, stop = tail.lines.stop - len(lines), len(lines)
     section = stop
@@ -32,12 +36,15 @@ def table_end(tail: Block, first_line: int) -> Block:
             break
     while stop and not lines[stop - 1].strip(FILLING):
         stop -= 1
+    last_rows = list(map(loose_cells, lines[max(stop - _TAIL_LINES, 0) : stop]))
+    settings = last_rows[len(last_rows) - count_trailing(last_rows) :]
+    stop -= len(settings)
     first = max(stop - _TAIL_LINES, 0)
     odd = [index for index in range(first, stop) if lines[index].count('"') % 2]
     if start + first > first_line and len(odd) % 2 and odd[0] < stop - 1:
         first = odd[0] + 1  # the cut fell inside a quoted cell of several lines
     text = "".join(line + "\n" for line in lines[first:stop])
-    return Block(text, range(start + first, start + stop))
+    return Block(text.encode(), range(start + first, start + stop)), settings
 
 
 def declared_delimiter(head: str) -> str | None:
@@ -114,17 +121,16 @@ def whole_rows(blocks: Iterable[Block], delimiter: str) -> Iterator[Block]:
     held = None
     for block in blocks:
         if held:
-            block = Block(held.text + block.text, range(held.lines.start, block.lines.stop))
-        held = block if delimiter != " " and _ends_in_quote(block.text, delimiter) else None
+            block = Block(held.written + block.written, range(held.lines.start, block.lines.stop))
+        has_quotes = delimiter != " " and b'"' in block.written
+        held = block if has_quotes and _ends_in_quote(block.text, delimiter) else None
         if not held:
             yield block
     if held:
-        yield Block(held.text.rstrip("\n") + '"\n', held.lines)
+        yield Block(held.raw.rstrip(b"\n") + b'"\n', held.lines)
 
 
 def _ends_in_quote(text: str, delimiter: str) -> bool:
-    if '"' not in text:
-        return False
     # Only a quote at the start of a cell can be open. Inside it, quotes are doubled.
     before, quote, _ = text.replace('""', "").rpartition('"')
     if not quote or before[-200:].rstrip(" ")[-1:] not in ("", "\n", delimiter):

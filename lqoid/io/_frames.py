@@ -1,7 +1,7 @@
 """pandas DataFrames, and Parquet files through pyarrow."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from lqoid._support import require
+from lqoid.data import unit_in
 from lqoid.io import _limits
 from lqoid.io._columns import Column, Columns, SpelledColumn
+from lqoid.io._unit_fields import names_unit
 
 
 def read_parquet(path: Path, decimal: str | None) -> Columns:
@@ -30,7 +32,12 @@ def read_parquet(path: Path, decimal: str | None) -> Columns:
                 if str(field.type).startswith(("time32", "time64")):
                     table = table.set_column(index, field.name, table[index].cast("string"))
             frame = table.to_pandas()
-    return frame_columns(frame, decimal)
+    columns = frame_columns(frame, decimal)
+    for field in table.schema:
+        notes = {key.decode(errors="replace"): x for key, x in (field.metadata or {}).items()}
+        for column in columns.named(field.name) if (unit := unit_in(notes)) else ():
+            column.state_unit(unit)
+    return columns
 
 
 def frame_columns(frame: pd.DataFrame, decimal: str | None) -> Columns:
@@ -41,7 +48,12 @@ def frame_columns(frame: pd.DataFrame, decimal: str | None) -> Columns:
     # Whole numbers as labels pick what they do in pandas.
     labelled = frame.columns.dtype.kind in "iu" and frame.columns.is_unique
     numbered = dict(zip(frame.columns if labelled else range(len(items)), items, strict=True))
-    return Columns([*items, *_index_columns(frame, decimal)], numbered)
+    fields: list[tuple[Any, Any]] = []
+    for key, stated in frame.attrs.items():
+        by_column = stated if isinstance(stated, Mapping) and names_unit(str(key)) else {}
+        fields += [(f"{name} unit", unit) for name, unit in by_column.items()] or [(key, stated)]
+    fields = [(str(name), unit) for name, unit in fields if isinstance(unit, str)]
+    return Columns([*items, *_index_columns(frame, decimal)], numbered, unit_fields=fields)
 
 
 def _index_columns(frame: Any, decimal: str | None) -> Iterator[Column]:

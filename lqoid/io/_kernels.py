@@ -9,14 +9,15 @@ import numpy as np
 import xarray as xr
 
 from lqoid._support import warn
-from lqoid.data import CHANNELS, ORDERS, POWER
+from lqoid.data import CHANNELS, ORDERS, POWER, read_as
 from lqoid.io import _limits
-from lqoid.io._axes import axis_scale, find_axis, to_omega
+from lqoid.io._axes import axis_scale, find_axis, frequency_origin, to_omega
 from lqoid.io._columns import Column, Columns, Options, as_keys
 from lqoid.io._names import WAVELENGTH, is_in_ohms, signs, split_part
 from lqoid.io._rounding import resolution, unround
-from lqoid.io._sample_time import time_line
-from lqoid.io._values import Parts, choose_power, choose_values, combine, find_values, power_of
+from lqoid.io._sample_time import time_line, time_phrase
+from lqoid.io._spectra import choose_power, power_of
+from lqoid.io._values import Parts, choose_values, combine, find_values
 
 _NODES = {"node_p": "node_p", "node_q": "node_q", "weight_p": "node_p", "weight_q": "node_q"}
 
@@ -145,24 +146,28 @@ def to_kernels(columns: Columns, plan: Plan, options: Options) -> xr.Dataset:
         name: found[0] for name in _NODES if (found := columns.matching(name.replace("_", " ")))
     }
     points = _axis_values(columns, plan, options, exact=in_frequency or bool(nodes))
-    kernels = []
+    kernels, taken = [], []
     for name, outputs in plan.values.items():
         axes = plan.axes[1 if name == POWER else ORDERS[name]]
         dims = [stem] if len(axes) == 1 else [f"{stem}1", f"{stem}2"]
         grids = dict(zip(dims, (points[axis] for axis in axes), strict=True))
-        arrays = [
-            power_of(parts, options)
+        read = [
+            power_of(parts, columns, options)
             if name == POWER
             else combine(parts, name, in_frequency, options)
             for parts in outputs
         ]
+        arrays = [values for values, _ in read]
+        taken += [phrase for _, phrase in read]
         if dims == ["omega"] and (empty := _placeholders(grids["omega"], arrays, outputs)).any():
             grids["omega"], *arrays = (
                 np.where(empty, np.nan, x) for x in (grids["omega"], *arrays)
             )
         pieces = []
         for values in arrays:
-            if all(values.shape == grid.shape for grid in grids.values()):
+            if axes[0].is_repeated and values.shape == grids[dims[0]].shape and len(dims) == 1:
+                pieces.append(_as_readings(values, dims[0], grids[dims[0]]))
+            elif all(values.shape == grid.shape for grid in grids.values()):
                 pieces.append(_from_long_form(name, values, grids, axes, columns))
             else:
                 pieces.append(_from_grid(name, values, grids, options.grid or columns.grid))
@@ -175,7 +180,17 @@ def to_kernels(columns: Columns, plan: Plan, options: Options) -> xr.Dataset:
     for dim in data.dims:
         if re.fullmatch(f"{stem}[12]?|node_[pq]", str(dim)) and dim in data.coords:
             data[dim].attrs["units"] = unit
-    return data
+    axes = [axis for group in plan.axes.values() for axis in group]
+    phrase, attrs = (
+        frequency_origin(axes, options) if in_frequency else (time_phrase(axes, options), {})
+    )
+    return data.assign_attrs(read_as([*taken, phrase]), **attrs)
+
+
+def _as_readings(values: np.ndarray, dim: str, points: np.ndarray) -> xr.DataArray:
+    """Keep each of successive spectra, so that a fit knows how many readings a line has."""
+    rows = np.argsort(points, kind="stable")[: np.count_nonzero(~np.isnan(points))]
+    return xr.DataArray(values[rows], {dim: points[rows]}, dim)
 
 
 def _placeholders(omega: np.ndarray, arrays: list[np.ndarray], outputs: list[Parts]) -> np.ndarray:

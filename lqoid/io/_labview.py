@@ -176,8 +176,9 @@ class _Timing:
         counts = np.array([np.count_nonzero(own) for own in rows])
         taken, starts = np.concatenate(rows), np.nan_to_num(self.stated("X0", index))
         steps = self._steps(index, counts, starts, is_needed=listed is None)
-        pieces = zip(starts, steps, counts, strict=True)
-        values = np.concatenate([start + step * np.arange(n) for start, step, n in pieces])
+        places = self._lines(rows) if dimension == "frequency" else map(np.arange, counts)
+        pieces = zip(starts, steps, places, strict=True)
+        values = np.concatenate([start + step * place for start, step, place in pieces])
         is_restored = (steps != self.stated("Delta_X", index)).all() and (steps > 0).all()
         if listed is None and not (steps > 0).all():
             raise ValueError(f"it has neither a column {_X!r} nor a positive Delta_X.")
@@ -199,9 +200,15 @@ class _Timing:
         points = np.full(len(taken), np.nan)
         points[taken] = values + self.delay(index)
         usual = {"time": "s", "frequency": "Hz"}.get(dimension)
-        return Column(
-            dimension, points, self.segments[0].get("X_Unit_Label", index) or usual
-        ), record
+        axis = Column(dimension, points, self.segments[0].get("X_Unit_Label", index) or usual)
+        axis.is_repeated = dimension == "frequency" and len(np.unique(values)) < len(values)
+        return axis, record
+
+    def _lines(self, rows: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Number the lines of spectra. Below one header, each packet starts at X0 again."""
+        longest = self.stated("Samples", max(self.channels, key=self.samples))
+        for own, length in zip(rows, longest, strict=True):
+            yield np.flatnonzero(own) % (length if length > 1 else max(len(own), 1))
 
     def _dates(self, index: int) -> np.ndarray:
         return _elapsed([(segment, index) for segment in self.segments])

@@ -18,7 +18,22 @@ from lqoid.io._cells import (
     is_value,
     is_word,
 )
-from lqoid.io._names import FREQUENCY, TIME, is_known_unit, split_part, split_unit, words
+from lqoid.io._names import (
+    FREQUENCY,
+    TIME,
+    is_known_unit,
+    split_part,
+    split_unit,
+    unbracketed,
+    words,
+)
+from lqoid.io._settings import (
+    are_settings,
+    may_be_setting,
+    mention_of_level,
+    starts_with_number,
+    unit_setting,
+)
 
 # Above the data, a star starts a remark too. Among them, it may flag a sample.
 _REMARK = re.compile(rf"{COMMENT.pattern}|\s*\*+(?:\s+|$)")
@@ -52,6 +67,9 @@ class Layout:
     # The name, number and unit of each setting that the header states.
     settings: list[tuple[str, str, str]] = field(default_factory=list)
     remark: str = ""
+    # The name and the unit of each setting that states one, and a row that speaks of decibels.
+    unit_fields: list[tuple[str, str]] = field(default_factory=list)
+    mention_of_level: str = ""
 
     @property
     def line_word(self) -> str:
@@ -80,12 +98,14 @@ def find_layout(
     *,
     delimiter: str | None,
     wanted: Iterable[str],
+    below: Sequence[Sequence[Cell]] = (),
     line_text: Callable[[int], str] | None = None,
 ) -> Layout:
     """Tell the layout of the table on some `lines`.
 
     `read` gives the rows from a line on, and `tail` holds the last of them. `wanted` are the
-    user's names. `line_text` gives a line as written, where blanks separate the cells.
+    user's names, and `below` the rows of settings under the table. `line_text` gives a line as
+    written, where blanks separate the cells.
     """
 
     def filled(first_line: int) -> Iterator[Row]:
@@ -103,7 +123,10 @@ def find_layout(
     numeric, width = _typical_row(reversed(tail) if numbered else filled(lines.start))
     sought = {words(name) for name in wanted}
     start, block, above = _find_header(filled(lines.start), numeric, delimiter, sought)
-    names, units = _names_and_units([_spread(row, width, line_text) for row in block], sought)
+    spread = [_spread(row, width, line_text) for row in block]
+    is_apart = bool(block) and any(n > block[-1][0] and may_be_setting(cells) for n, cells in above)
+    names, units = _names_and_units(_may_name(spread, width, sought, is_apart), sought)
+    header = {row[0] for row, cells in zip(block, spread, strict=True) if cells in (names, units)}
     remark = ""
     # Between blanks, a name of two words would shift all those after it.
     if names and (len(names) != width if delimiter == " " else _is_title(names, width)):
@@ -114,13 +137,14 @@ def find_layout(
     sample = [row for row in sample if row[0] >= start and not is_comment(row[1])]
     if not sample:
         raise ValueError("it has no rows of numbers below its header.")
+    settings = [*(cells for line, cells in above if not (names and line in header)), *below]
     n_columns = len(names) or width
     probe = sample[:: max(1, len(sample) // _PROBE)]
     marks = decimal_marks(cell for _, cells in probe for cell in cells[:n_columns])
     layout = Layout(
         delimiter,
         names,
-        [unit.strip("()[]{} ") for unit in units],
+        list(map(unbracketed, units)),
         n_columns,
         width if delimiter else 0,
         [range(start, stop)],
@@ -128,6 +152,8 @@ def find_layout(
         marks or ({".", ","} if delimiter == ";" else set()),
         _settings(above, names, units),
         remark,
+        list(filter(None, map(unit_setting, settings))),
+        mention_of_level(settings),
     )
     _refuse_summary(sample, layout.line_word)
     return layout
@@ -171,7 +197,7 @@ def _find_header(
     """Give the first line of the data, the rows of words just above it, and all rows above it.
 
     Whatever follows the last row of words is data, so that a spoiled first row is refused and
-    not skipped as a preamble.
+    not skipped as a preamble. Only rows of settings may stand between them.
     """
     head = list(itertools.islice(rows, _PROBE))
     block: list[Row] = []
@@ -205,6 +231,10 @@ def _find_header(
             break
         else:
             open_block = False
+    if numeric[0] == 0 and start < len(seen) and starts_with_number(seen[-1][1]):
+        between = [cells for _, cells in reversed(seen[start:-1])]
+        if between and all(map(may_be_setting, between)) and are_settings(between):
+            start = len(seen) - 1
     if start == len(seen):
         raise ValueError("it has no rows of numbers below its header.")
     return seen[start][0], block, seen[:start]
@@ -223,17 +253,47 @@ def _looks_like_units(cells: Sequence[Cell]) -> bool:
     return any(is_known_unit(text) or re.fullmatch(r"\[.*\]|\(.*\)", text) for text in texts)
 
 
+def _count_known(cells: Sequence[str], wanted: set[str]) -> int:
+    """Count the usual names in a row, and twice those that the user asks for."""
+    known = 0
+    for cell in filter(None, cells):
+        name, unit = split_unit(cell)
+        known += 2 * bool({words(name), words(cell)} & wanted)
+        known += bool(_USUAL.fullmatch(words(name)) or split_part(name, unit)[1])
+    return known
+
+
+def _may_name(
+    block: list[list[str]], width: int, wanted: set[str], is_apart: bool
+) -> list[list[str]]:
+    """Leave out the rows of words that are settings, such as "Detector,Peak", and name no columns.
+
+    The settings reach down to the last that states a unit, or to a lone word such as "DATA". If
+    numeric settings set the words apart from the data, they may all be settings.
+    """
+    last = max((k for k, cells in enumerate(block) if unit_setting(cells)), default=-1)
+    is_marked = bool(block) and filled_width(block[-1]) == 1 < width and " " not in block[-1][0]
+
+    def is_setting(index: int, cells: list[str]) -> bool:
+        if unit_setting(cells) or (is_apart and any(map(is_value, cells))):
+            return True
+        is_pair = filled_width(cells) <= 2
+        if not (is_apart or (is_pair and (index < last or (is_marked and len(block) > 2)))):
+            return False
+        names = [cell for cell in cells if not is_known_unit(cell)]
+        is_units = index > 0 and _looks_like_units(cells[:1])
+        return not is_units and (_count_known(names, wanted) == 0 or filled_width(cells) < width)
+
+    return [cells for index, cells in enumerate(block) if not is_setting(index, cells)]
+
+
 def _names_and_units(block: list[list[str]], wanted: set[str]) -> tuple[list[str], list[str]]:
     """Pick the names and the units among rows that may also hold titles and group names."""
     if not block:
         return [], []
 
     def merit(index: int) -> tuple[int, bool, int, int]:
-        known = 0
-        for cell in filter(None, block[index]):
-            name, unit = split_unit(cell)
-            known += 2 * bool({words(name), words(cell)} & wanted)
-            known += bool(_USUAL.fullmatch(words(name)) or split_part(name, unit)[1])
+        known = _count_known(block[index], wanted)
         # Names differ from one another; units and group names repeat or leave gaps.
         distinct = len(set(filter(None, block[index])))
         plain = not _looks_like_units(block[index])

@@ -3,10 +3,7 @@
 import re
 import unicodedata
 
-from lqoid.data import frequency_scale, time_scale
-
-DEGREES = frozenset(["deg", "degs", "degree", "degrees", "°", "grad"])
-RADIANS = frozenset(["rad", "rads", "radian", "radians"])
+from lqoid.data import DEGREES, RADIANS, is_level, meaning_in_name, metres, scale_of, without_level
 
 PARTS = {
     "real": "re|real",
@@ -39,8 +36,6 @@ _OHMS = re.compile(r"(?i)(?:^|\s*[/_ (\[]\s*)[mk]?(?:ohms?(?![a-z])|(?-i:[\u03a9
 _PRIMES = {0x2032: "'", 0x2019: "'", 0x2033: "''", 0x201D: "''", ord('"'): "''"}
 # The sign of a direction, as in "12-Z", or of a terminal, as in "V-".
 _SIGN = re.compile(r"(?i)(?<![^\W\d])[+-](?=r?[xyz](?![^\W_]))|(?<=\w)[+-](?![\w+-])")
-_OTHER_SPELLINGS = {"cpm": "rpm", "1/min": "rpm", "/min": "rpm", "cps": "Hz"}
-_METRES = {"pm": 1e-12, "å": 1e-10, "nm": 1e-9, "um": 1e-6, "micron": 1e-6, "mm": 1e-3, "m": 1.0}
 # Field solvers name a part by a function, as in "dB(S(2,1))".
 _FUNCTION = re.compile(r"(?i)(?:(db(?:20)?)|c?ang_(?:deg|rad))\((.+)\)")
 
@@ -76,29 +71,20 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
 
 
+def unbracketed(text: str) -> str:
+    """Give "V/sqrt(Hz)" for "[V/sqrt(Hz)]", but leave "(m/s)/(N)" as it is."""
+    enclosed = re.fullmatch(r"\[([^][]*)\]|\{([^{}]*)\}|\(((?:[^()]|\([^()]*\))*)\)", text.strip())
+    return (enclosed[enclosed.lastindex or 0] if enclosed else text).strip()
+
+
 def is_known_unit(unit: str) -> bool:
     """Tell whether this is a unit of time, frequency, angle or level."""
     return (
-        unit.lower() in DEGREES | RADIANS | {"db"}
+        unit.lower() in DEGREES | RADIANS
+        or (unit.lower().startswith("db") and meaning_in_name(unit.split()[0]) == "level")
         or scale_of(unit, "time") is not None
         or scale_of(unit, "frequency") is not None
     )
-
-
-def scale_of(unit: str, quantity: str) -> float | None:
-    """Give the factor to seconds or to rad/s, or None if the unit is not of that quantity."""
-    scale = time_scale if quantity == "time" else frequency_scale
-    for spelling in (unit, _OTHER_SPELLINGS.get(unit.lower(), unit.lower())):
-        try:
-            return scale(spelling)
-        except ValueError:
-            continue
-    return None
-
-
-def metres(unit: str) -> float | None:
-    """Give the size of a unit of wavelength, or None if it is none."""
-    return _METRES.get(words(unit).replace("μ", "u"))
 
 
 def split_unit(header: str) -> tuple[str, str | None]:
@@ -106,7 +92,7 @@ def split_unit(header: str) -> tuple[str, str | None]:
     header = " ".join(header.translate(_FULL_WIDTH).split())
     if (bracketed := _BRACKETS.fullmatch(header)) and bracketed[1]:
         name, inner = bracketed[1], bracketed[2].strip()
-        if _ARGUMENTS.fullmatch(inner.lower()):  # u(t), H(jw)
+        if _ARGUMENTS.fullmatch(inner.lower()) and inner not in ("W", "kW", "K"):  # u(t), H(jw)
             return name, None
         # In u[1] and Re(H1) the brackets are part of the name; in "mag (g)" they are not.
         of_value = _part_word(words(name)) or _FUNCTION.fullmatch(header)
@@ -143,7 +129,8 @@ def split_part(name: str, unit: str | None) -> tuple[str, str | None]:
         return words(primed[1]), "real" if primed[2] == "'" else "imag"
     if function := _FUNCTION.fullmatch(name):
         return words(function[2]), "magnitude" if function[1] else "phase"
-    tokens = [token for token in words(name).split() if token != "part"]
+    plain = without_level(name)
+    tokens = [token for token in words(plain).split() if token != "part"]
     for index, token in enumerate(tokens):
         if part := _part_word(token):
             return " ".join(tokens[:index] + tokens[index + 1 :]), part
@@ -152,12 +139,11 @@ def split_part(name: str, unit: str | None) -> tuple[str, str | None]:
         for pattern in (rf"(?:{usual})(d?h[12]?|s\d\d|z)", rf"(d?h[12]?|s\d\d|z)(?:{usual})"):
             if joined := re.fullmatch(pattern, stem):
                 return joined[1], part
-    level = (unit or "").lower()
     if stem in DEGREES | RADIANS:
         return "", "phase"
-    if stem == "db" or level == "db" or name.count("|") == 2:
-        return "" if stem == "db" else stem, "magnitude"
-    return stem, "phase" if level in DEGREES | RADIANS else None
+    if plain != name or is_level(unit) or name.count("|") == 2:
+        return stem, "magnitude"
+    return stem, "phase" if (unit or "").lower() in DEGREES | RADIANS else None
 
 
 def is_unnamed_kernel(stem: str, part: str | None) -> bool:

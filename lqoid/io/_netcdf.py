@@ -8,15 +8,36 @@ import numpy as np
 import xarray as xr
 
 from lqoid._support import memory_limit, require
-from lqoid.data import AXES, CHANNELS, POWER, is_saved_dataset, join_last_axis, restore
+from lqoid.data import (
+    AXES,
+    CHANNELS,
+    FORMS,
+    POWER,
+    POWER_STD,
+    axis_phrase,
+    check_kernel_units,
+    check_std_unit,
+    form_for,
+    in_linear_form,
+    is_power,
+    is_saved_dataset,
+    join_last_axis,
+    meaning_of,
+    read_as,
+    restore,
+    unit_in,
+)
 from lqoid.io import _limits
 from lqoid.io._arrays import as_columns, is_complex_pair, join_fields
-from lqoid.io._columns import Columns
+from lqoid.io._columns import Column, Columns
+from lqoid.io._unit_fields import apply_unit_fields
 from lqoid.system import FORMAT as MODEL_FORMAT
 
 # Last dimensions that hold a real and an imaginary part, by the conventions of netCDF4.
 _PART_DIMENSIONS = ("complex", "_pfnc_complex", "ri", "reim")
 _KERNEL_AXES = [stem + number for stem in AXES for number in ("", "1", "2")]
+# In the encoding of a dataset that lqoid saved.
+_SAVED = "lqoid_saved"
 
 
 def open_netcdf(path: Path, engine: str, chunks: Any) -> xr.Dataset:
@@ -47,6 +68,40 @@ def open_netcdf(path: Path, engine: str, chunks: Any) -> xr.Dataset:
         stored.close()
         raise
     data.set_close(stored.close)
+    data.encoding[_SAVED] = is_saved_dataset(opened)
+    return data
+
+
+def was_saved(data: xr.Dataset) -> bool:
+    """Tell whether an opened dataset is one that lqoid saved, which comes back as it was."""
+    return bool(data.encoding.get(_SAVED))
+
+
+def honour_units(data: xr.Dataset) -> xr.Dataset:
+    """Bring the units of another program's dataset to their attributes, and a power to linear."""
+    axes = {
+        name: Column(name, np.empty(0), unit_in(data[name].attrs)) for name in sampled_axes(data)
+    }
+    fields = [(str(name), text) for name, text in data.attrs.items() if isinstance(text, str)]
+    apply_unit_fields(Columns(list(axes.values()), unit_fields=fields))
+    stated: dict[str, list[str]] = {"time": [], "frequency": []}
+    for name, axis in axes.items():
+        quantity = AXES.get(name.rstrip("12"), "time")
+        if data[name].dtype.kind in "fiu" and (unit := axis.unit or axis.role_units.get(quantity)):
+            data[name].attrs["units"] = unit
+            stated[quantity].append(unit)
+    check_kernel_units(data)
+    taken = [axis_phrase(units, quantity) for quantity, units in stated.items()]
+    if is_power(data):
+        unit = unit_in(data[POWER].attrs)
+        if (form := form_for(meaning_of(unit))) is None:
+            raise ValueError(
+                f"{POWER!r} is in {unit!r}, which does not tell a power from an amplitude. Give "
+                "power={'linear': 'power'} or {'magnitude': 'power'}."
+            )
+        check_std_unit(POWER, unit, unit_in(data[POWER_STD].attrs) if POWER_STD in data else None)
+        data, taken = in_linear_form(data, form), [FORMS[form], *taken]
+    data.attrs = read_as(taken) | data.attrs
     return data
 
 
@@ -82,7 +137,7 @@ def variables_as_columns(data: xr.Dataset) -> Columns:
             # Arrays go by the position of their axes, datasets by their names.
             ordered = variable.transpose(*_KERNEL_AXES, ..., *channels, missing_dims="ignore")
             arrays[str(name)] = ordered.values
-        if isinstance(unit := variable.attrs.get("units"), str):
+        if unit := unit_in(variable.attrs):
             units[str(name)] = unit
     columns = as_columns(arrays, units)
     if any(name in data.dims for name in (*_KERNEL_AXES, *channels)):

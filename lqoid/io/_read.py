@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lqoid.data import LQODataset, as_dataset, check_hold
+from lqoid.data import FILE_NAME, LQODataset, as_dataset, check_hold, is_power, read_layout, wrap
 from lqoid.io import (
     _arrays,
     _frames,
@@ -33,6 +33,7 @@ from lqoid.io._formats import tell_format
 from lqoid.io._kernels import plan_kernels, plan_power, to_kernels
 from lqoid.io._signals import choose_signal, find_signal, to_records
 from lqoid.io._text import Text
+from lqoid.io._unit_fields import apply_unit_fields
 from lqoid.io._waveforms import Waveforms, channels_in_use, hide_foreign_timing
 
 _ENGINES = {"netCDF 3": "scipy", "netCDF-4": "h5netcdf", "Zarr": "zarr"}
@@ -111,9 +112,10 @@ def read_data(
         and ``S21_im``); a list of these, one for each output; or a dict of columns with the keys
         "real" and "imag", "magnitude" and "phase", or "db" and "phase".
     power : column, list of columns or dict, optional
-        A power without its phase, as in `from_power`, with a column for each output. A column with
-        a unit in dB is converted. A dict says what its columns hold: ``{"db": "S21"}``,
-        ``{"magnitude": ["a", "b"]}`` for values to be squared, or ``{"linear": 1}``.
+        A power without its phase, as in `from_power`, with a column for each output. A column in dB
+        is converted, and an amplitude in a unit such as V/rtHz is squared. Where the unit does not
+        tell, a dict says what its columns hold: ``{"db": "S21"}``, ``{"magnitude": ["a", "b"]}``
+        for values to be squared, or ``{"linear": 1}``. It must not contradict the unit.
     frequency : column or list of columns, optional
         The column of ``omega``, those of ``omega1`` and ``omega2``, or all three. Wavelengths, in
         a unit such as "nm", become the frequencies of light in vacuum.
@@ -142,7 +144,8 @@ def read_data(
     -------
     LQODataset
         Times from tables and arrays are in seconds, and frequencies in rad/s. A netCDF file or
-        Zarr store that is laid out as a dataset comes back as it was saved.
+        Zarr store that is laid out as a dataset comes back as it was saved. The attribute
+        ``lqoid_read_as`` tells how the units were taken, and ``lqoid_file`` names the file.
 
     Raises
     ------
@@ -176,6 +179,15 @@ def read_data(
         data = source if isinstance(source, xr.Dataset) else _interpret(source, options)
         if hold is not None:
             data.attrs["hold"] = hold
+        if isinstance(source, Columns):
+            data.attrs.update(source.attrs)
+        if isinstance(file, Path):
+            data.encoding["source"] = file.name
+            if not _netcdf.was_saved(data):
+                data.attrs[FILE_NAME] = file.name
+            elif is_power(data):
+                read_layout(data)
+                return wrap(data)  # what an earlier release saved opens, even if a fit refuses it
         return as_dataset(data)
 
 
@@ -291,7 +303,7 @@ def _open_netcdf(file: Path, engine: str, options: Options, chunks: Any) -> xr.D
         return _netcdf.variables_as_columns(data)
     for axis in axes if options.units else ():
         data[axis].attrs["units"] = options.units
-    return data
+    return data if _netcdf.was_saved(data) else _netcdf.honour_units(data)
 
 
 def _read_format(file: Any, kind: str, options: Options, storage: _Storage) -> xr.Dataset | Columns:
@@ -306,7 +318,7 @@ def _read_format(file: Any, kind: str, options: Options, storage: _Storage) -> x
             raise ValueError(f"{unfit[0]}= does not apply to a Touchstone file.")
         blocks = text(_limits.MAX_TOUCHSTONE_BYTES).blocks()
         data = _touchstone.read_touchstone("".join(block.text for block in blocks), file.suffix)
-        return data if options.power is None else _touchstone.levels_in_decibels(data["h1"])
+        return data if options.power is None else _touchstone.levels_in_decibels(data)
 
     readers: dict[str, Callable[[], xr.Dataset | Columns]] = {
         "text": lambda: _table.text_columns(text(), hints),
@@ -327,6 +339,7 @@ def _read_format(file: Any, kind: str, options: Options, storage: _Storage) -> x
 
 
 def _prepare(columns: Columns, options: Options, signals: str) -> None:
+    apply_unit_fields(columns)
     used = channels_in_use(columns, options, signals)
     if not _given(options, "time", "frequency"):
         hide_foreign_timing(columns, used, options)

@@ -12,6 +12,8 @@ _FEWEST = 8
 _CHUNK = 2**15
 # The times from which a step is first fitted. All others then check it.
 _SAMPLE = 4096
+# A logger's clock this close to a uniform grid, in steps, was meant to be on it.
+_JITTER = 0.15
 # Floats keep this many decimal digits.
 _MOST_DIGITS = 15
 
@@ -77,9 +79,11 @@ def unround(
     """
     if len(times) < _FEWEST:
         return times
-    gaps = np.diff(times)
-    if np.ptp(gaps) <= 1e-9 * gaps.min() + _noise(times):
+    pieces = (np.diff(times[part.start : part.stop + 1]) for part in _chunks(len(times) - 1))
+    extremes = np.array([(piece.min(), piece.max()) for piece in pieces])
+    if np.ptp(extremes) <= 1e-9 * extremes.min() + _noise(times):
         return times
+    gaps = np.diff(times)
     if summed:
         ulp = np.spacing(np.abs(times).astype(np.float32)).astype(float)
         if (np.abs(gaps - gaps[0]) <= 2 * ulp[1:]).all():
@@ -87,15 +91,17 @@ def unround(
             sure = 2 if times[0] == 0 else len(times)
             grid = _fit_grid(times[:sure], ulp[:sure], np.arange(sure))
             return times[0] + (grid[1] if grid else gaps.mean()) * np.arange(len(times))
-    typical = gaps.mean(where=gaps < 1.5 * np.median(gaps))
-    minority = min(np.count_nonzero(gaps > gaps.mean()), np.count_nonzero(gaps < gaps.mean()))
+    mean = (times[-1] - times[0]) / len(gaps)
+    has_no_gap = extremes.max() < 1.5 * extremes.min()
+    typical = mean if has_no_gap else gaps.mean(where=gaps < 1.5 * np.median(gaps))
+    minority = min(np.count_nonzero(gaps > mean), np.count_nonzero(gaps < mean))
     del gaps
     last_digit = resolve()
     coarsest = last_digit.max()
     # Steps of one and two last digits are also what a few dropped samples leave.
     if coarsest > typical / 2 and minority < _FEWEST:
         return times
-    steps = _count_steps(times, typical if coarsest <= typical / 3 else None)
+    steps = _count_steps(times, typical if coarsest <= typical / 3 and not has_no_gap else None)
     if steps is None or (grid := _fit_grid(times, last_digit, steps)) is None:
         return times
     start, dt = grid
@@ -109,6 +115,18 @@ def unround(
     steps *= dt
     steps += start
     return steps
+
+
+def snap(times: np.ndarray) -> np.ndarray:
+    """Give the roundest uniform grid, gaps allowed, about which the `times` jitter; else these."""
+    steps = _count_steps(times, float(np.median(np.diff(times))))
+    if steps is None:
+        return times
+    dt, start = np.polyfit(steps, times, 1)
+    jitter = np.abs(times - start - dt * steps).max()
+    # Within twice the jitter of the fitted line, a grid from the first time is at hand.
+    grid = _fit_grid(times, np.full(len(times), 4 * jitter), steps)
+    return grid[0] + grid[1] * steps if grid and jitter <= _JITTER * dt else times
 
 
 def _noise(times: np.ndarray) -> float:

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from lqoid._support import warn
-from lqoid.io._axes import axis_scale, unit_of
+from lqoid.data import axis_phrase
+from lqoid.io._axes import axis_scale, axis_unit, unit_of
 from lqoid.io._columns import Column, Columns, Options
 from lqoid.io._names import FREQUENCY, TIME
 
@@ -30,22 +31,43 @@ def is_timing(column: Column) -> bool:
     return bool(re.fullmatch(f"{TIME}|{FREQUENCY}|{_RATE}|{_STEP}", column.words))
 
 
+def time_phrase(columns: Sequence[Column], options: Options) -> str:
+    """Say in which unit some columns of times or of steps came, unless in seconds."""
+    timed = [
+        column
+        for column in columns
+        if not (
+            counts_samples(unit_of(column, "time", options)) or re.fullmatch(_RATE, column.words)
+        )
+    ]
+    return axis_phrase([axis_unit(column, "time", options) for column in timed], "time")
+
+
+def step_columns(columns: Sequence[Column], step: str = _STEP) -> dict[Column, float]:
+    """Give the columns that hold one step or rate, each with that number."""
+    found = {}
+    for column in columns:
+        if re.fullmatch(f"{_RATE}|{step}", column.words):
+            values = column.real()
+            values = values[~np.isnan(values)]
+            if values.size and values.min() > 0 and not np.ptp(values):
+                found[column] = float(values.flat[0])
+    return found
+
+
 def stated_steps(columns: Sequence[Column], options: Options, step: str = _STEP) -> list[float]:
     """Give the seconds between samples by each column that holds one step or rate."""
     steps = []
-    for column in columns:
-        if not re.fullmatch(f"{_RATE}|{step}", column.words):
-            continue
-        values = column.real()
-        values = values[~np.isnan(values)]
-        if not values.size or values.min() <= 0 or np.ptp(values):
-            continue
+    for column, number in step_columns(columns, step).items():
         if re.fullmatch(step, column.words):
-            steps.append(float(values.flat[0]) * axis_scale(column, "time", options))
+            steps.append(number * axis_scale(column, "time", options))
         else:
-            given = unit_of(column, "frequency", options)
-            in_hertz = axis_scale(column, "frequency", options) / (2 * np.pi) if given else 1.0
-            steps.append(1 / (float(values.flat[0]) * in_hertz))
+            # The unit that a file states for its frequencies is that of an axis, not of a rate.
+            rate = copy.copy(column)
+            rate.role_units = {}
+            given = unit_of(rate, "frequency", options)
+            in_hertz = axis_scale(rate, "frequency", options) / (2 * np.pi) if given else 1.0
+            steps.append(1 / (number * in_hertz))
     return steps
 
 

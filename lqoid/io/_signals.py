@@ -6,17 +6,26 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from lqoid._support import warn
-from lqoid.data import CHANNEL, join_records
+from lqoid.data import CHANNEL, is_level, join_records, read_as, same_unit
 from lqoid.io._axes import find_axis, unit_of
 from lqoid.io._cells import GAPS, Cells, as_list
 from lqoid.io._columns import Column, Columns, Options, as_keys, label
 from lqoid.io._names import field_name, split_sign
 from lqoid.io._rounding import resolution, unround
-from lqoid.io._sample_time import counts_samples, header_step, stated_steps, time_line
+from lqoid.io._sample_time import (
+    counts_samples,
+    header_step,
+    stated_steps,
+    step_columns,
+    time_line,
+    time_phrase,
+)
 from lqoid.io._stamps import parse_stamps
+from lqoid.io._steps import AT_STEPS, find_steps
 
 _USUAL = {"u": "u|in|inputs?|excitation|stimulus", "y": "y|yout|out|outputs?|response"}
 _MOST_RECORDS = 1000
@@ -106,19 +115,38 @@ def to_records(columns: Columns, chosen: dict[str, list[Column]], options: Optio
         kept = np.arange(n_steps) <= np.flatnonzero(present)[-1]
         columns.warn_of_emptied_lines()
     dt = options.dt or _step_of_file(columns, options, clock)
-    records = {}
+    records, found = {}, []
     for name, rows in _split(columns, options, kept).items():
         record = data.isel(time=rows)
-        times = _times(clock, rows) if clock else dt * np.arange(record.sizes["time"])
+        if clock and (steps := find_steps(clock.seconds[rows], record["u"].values)):
+            record, times = record.isel(time=steps.rows), steps.times
+            found.append(steps)
+        else:
+            times = _times(clock, rows) if clock else dt * np.arange(record.sizes["time"])
         if times[0] > times[-1]:
             record, times = record.isel(time=slice(None, None, -1)), times[::-1]
         attrs = {"units": "s", **({"start": clock.start} if clock and clock.start else {})}
-        records[name] = record.assign_coords(time=("time", times, attrs))
+        # From an array, xarray would copy the times.
+        records[name] = record.assign_coords(time=("time", pd.Index(times, copy=False), attrs))
     if options.dt is not None:
         _compare_with_column(columns, options, used, np.flatnonzero(kept), len(records))
     if None in records:
-        return records[None]
-    return join_records(list(records.values())).assign_coords(record=list(records))
+        data = records[None]
+    else:
+        data = join_records(list(records.values())).assign_coords(record=list(records))
+    if len(found) == len(records) and all(steps.is_held for steps in found):
+        data.attrs["hold"] = "zero"
+    taken = [_timing_phrase(columns, options, clock), AT_STEPS if found else ""]
+    for name, group in chosen.items():
+        levels = filter(is_level, (unit_of(column, name, options) for column in group))
+        taken += [f"{name} in {unit} as written" for unit in levels]
+    return data.assign_attrs(read_as(taken))
+
+
+def _timing_phrase(columns: Columns, options: Options, clock: _Clock | None) -> str:
+    if clock:
+        return time_phrase([clock.column], options) if clock.scale != 1 else ""
+    return "" if options.dt else time_phrase(list(step_columns(columns.items)), options)
 
 
 def _signal(name: str, group: list[Column], n_steps: int, options: Options) -> xr.DataArray:
@@ -144,7 +172,7 @@ def _signal(name: str, group: list[Column], n_steps: int, options: Options) -> x
     table = blocks[0] if len(blocks) == 1 and blocks[0].flags.writeable else np.hstack(blocks)
     signal = xr.DataArray(table, {channel: labels}, ("time", channel))
     units = [unit_of(column, name, options) or "" for column in group]
-    if len(set(units)) == 1 and units[0]:
+    if units[0] and all(same_unit(units[0], unit) for unit in units[1:]):
         signal.attrs["units"] = units[0]
     elif any(units) and len(units) == len(labels):
         signal.coords[f"{channel}_units"] = (channel, units)
@@ -180,7 +208,7 @@ def _read_clock(column: Column, date: Column | None, columns: Columns, options: 
         seconds = (column.values - column.values[0]) / np.timedelta64(1, "s")
         start = str(column.values[0])
     elif column.holds_stamps():
-        texts = column.cells() if date is None else _dated(date, column)
+        texts = column.stamps() if date is None else _dated(date, column)
         seconds, start = parse_stamps(texts, column.where, unit, options.dayfirst)
     else:
         return _numeric_clock(column, unit, *time_line(column, columns, options))
@@ -272,8 +300,8 @@ def _split(columns: Columns, options: Options, kept: np.ndarray) -> dict[str | N
     if column.values.dtype.kind in "fiu" and (column.values[1:] > column.values[:-1]).all():
         return {None: _rows(kept)}
     names, codes = column.factorize()
-    present = np.flatnonzero(np.bincount(codes[kept]))
-    if len(present) in (1, kept.sum()):
+    present = np.flatnonzero(np.bincount(codes[_rows(kept)]))
+    if len(present) in (1, np.count_nonzero(kept)):
         return {None: _rows(kept)}
     if "" in names:
         column.refuse(kept & (codes == names.index("")), "names no record")

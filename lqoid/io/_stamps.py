@@ -39,7 +39,7 @@ def parse_stamps(
     dates: dict[str, int] = {}  # each with its first row
     pieces, offset, first, dated = [], 0, "", False
     for texts in chunks:
-        settled = settled or any(re.search(r":\d\d[.,]\d", str(text)) for text in texts[:100])
+        settled = settled or any(re.search(r":\d\d[.,]\d", _text(text)) for text in texts[:100])
         whole, fraction, date = (np.zeros(len(texts), kind) for kind in (np.int64, float, np.int32))
         for pattern, rows, characters in _by_pattern(texts):
             if pattern in MISSING:
@@ -48,7 +48,7 @@ def parse_stamps(
             stamp, row = _STAMP.fullmatch(pattern), rows[0]
             if stamp and (late := _field(stamp, "second", characters) > 69).any():
                 stamp, row = None, rows[np.argmax(late)]
-            text = str(texts[row]).strip()
+            text = _text(texts[row]).strip()
             if stamp is None or (first and bool(stamp["date"]) != dated):
                 raise ValueError(
                     f"{where(offset + row)} holds {text[:40]!r}, which is not a time stamp like "
@@ -75,7 +75,8 @@ def parse_stamps(
     if dated:
         ordered = sorted(dates, key=dates.__getitem__)
         days = _days(ordered, lambda index: where(dates[ordered[index]]), dayfirst)
-        whole += _DAY * days[np.searchsorted(sorted(dates.values()), date)]
+        if days.any():
+            whole += _DAY * days[np.searchsorted(sorted(dates.values()), date)]
     else:
         midnights = np.diff(whole[given]) < -0.9 * _DAY
         whole[given] += _DAY * np.cumsum(np.r_[False, midnights])
@@ -85,23 +86,36 @@ def parse_stamps(
     return np.round(elapsed, 9, out=elapsed), first
 
 
-def _by_pattern(texts: Cells) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Yield each pattern, with 0 for any digit, its rows, and their characters' codes."""
+def _text(cell: object) -> str:
+    return cell.decode() if isinstance(cell, bytes) else str(cell)
+
+
+def _characters(texts: Cells) -> np.ndarray:
+    """Give the ASCII codes of some texts, a row for each."""
+    if isinstance(texts, np.ndarray) and texts.dtype.kind == "S":
+        return np.ascontiguousarray(texts).view(np.uint8).reshape(len(texts), -1)
     if not (isinstance(texts, np.ndarray) and texts.dtype.kind == "U"):
         texts = np.array([str(text)[:_LONGEST] for text in texts])
     if np.ascontiguousarray(texts).view(np.uint32).max() > 127:
         texts = np.array([clean(text).encode("ascii", "replace").decode() for text in texts])
-    codes = np.ascontiguousarray(texts).view(np.uint32)
-    characters = codes.astype(np.uint8).reshape(len(texts), -1)
+    return np.ascontiguousarray(texts).view(np.uint32).astype(np.uint8).reshape(len(texts), -1)
+
+
+def _by_pattern(texts: Cells) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield each pattern, with 0 for any digit, its rows, and their characters' codes."""
+    characters = _characters(texts)
     digits = characters - np.uint8(ord("0"))
-    patterns = _as_texts(characters - digits * (digits < 10))
+    patterns = characters - digits * (digits < 10)
     left = np.arange(len(texts))
     while left.size:
-        same = patterns == patterns[0]
-        pattern = patterns[0].decode().lower()
+        pattern = patterns[0].tobytes().rstrip(b"\0").decode("ascii", "replace").lower()
         indent = len(pattern) - len(pattern.lstrip())
-        yield pattern.strip(), left[same], characters.take(left[same], axis=0)[:, indent:]
-        left, patterns = left[~same], patterns[~same]
+        if np.array_equal(patterns[1:], patterns[:-1]):
+            yield pattern.strip(), left, characters[:, indent:]
+            return
+        same = _as_texts(patterns) == _as_texts(patterns[:1])
+        yield pattern.strip(), left[same], characters[same, indent:]
+        left, patterns, characters = left[~same], patterns[~same], characters[~same]
 
 
 def _as_texts(characters: np.ndarray) -> np.ndarray:
@@ -110,9 +124,11 @@ def _as_texts(characters: np.ndarray) -> np.ndarray:
 
 def _field(stamp: re.Match[str], name: str, characters: np.ndarray) -> np.ndarray:
     """Give the number in a field of each stamp, or 0 where their pattern lacks it."""
-    number = np.zeros(len(characters), np.int64)
-    for place in range(*stamp.span(name))[:_MOST_DIGITS]:
-        number = 10 * number + characters[:, place] - ord("0")
+    places = range(*stamp.span(name))[:_MOST_DIGITS]
+    number = np.zeros(len(characters) if places else 1, np.int64)
+    for place in places:
+        number *= 10
+        number += characters[:, place] - np.uint8(ord("0"))
     return number
 
 
@@ -134,6 +150,8 @@ def _clock_seconds(
 def _date_rows(characters: np.ndarray, rows: np.ndarray, dates: dict[str, int]) -> np.ndarray:
     """Stand for each date by a row on which it occurs, and note those rows in `dates`."""
     texts = _as_texts(characters)
+    if texts.tobytes() == characters[0].tobytes() * len(texts):
+        texts = texts[:1]
     changes = np.r_[True, texts[1:] != texts[:-1]]
     known = [
         dates.setdefault(texts[index].decode().lower(), int(rows[index]))

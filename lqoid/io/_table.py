@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqoid._support import warn
+from lqoid.data import meaning_of
 from lqoid.io._cells import Cells, Row, choose_mark, is_blank, is_comment, parse_numbers
 from lqoid.io._columns import Column, Columns, SpelledColumn, label
 from lqoid.io._csv import TextTable
 from lqoid.io._dialect import declared_delimiter, find_delimiter, split_rows, table_end, whole_rows
 from lqoid.io._layout import Layout, find_layout
+from lqoid.io._settings import count_trailing
 from lqoid.io._text import Text
 
 
@@ -40,10 +42,15 @@ class _TextColumn(SpelledColumn):
         return f"line {self.table.lines()[row]}, column {self.header!r},"
 
     def cells(self) -> Iterator[Cells]:
+        return map(_decoded, self.table.cells(self.index))
+
+    def stamps(self) -> Iterator[Cells]:
         return self.table.cells(self.index)
 
     def texts(self, rows: np.ndarray) -> list[str]:
-        cells = (cell for some in self.table.cells(self.index, rows) for cell in some.tolist())
+        cells = (
+            cell for some in self.table.cells(self.index, rows) for cell in _decoded(some).tolist()
+        )
         return list(map(functools.cache(label), cells))
 
     def first_texts(self) -> list[str]:
@@ -58,7 +65,8 @@ class _TextColumn(SpelledColumn):
 
     def _changes(self) -> Iterator[np.ndarray]:
         # Equal whole numbers are one label, but "1.1" and "1.10" may be two.
-        if (self.values == np.rint(self.values)).all() and np.abs(self.values).max() < 2**53:
+        is_whole = self.index not in self.table.fractional | self.table.spelled
+        if is_whole and -(2**53) < self.values.min() <= self.values.max() < 2**53:
             yield from super()._changes()
             return
         for number, cells in enumerate(self.table.cells(self.index)):
@@ -81,6 +89,13 @@ class _TextColumn(SpelledColumn):
             )
 
 
+def _decoded(cells: np.ndarray) -> np.ndarray:
+    """Widen bytes in ASCII to characters, which is many times as fast as `astype`."""
+    if cells.dtype.kind != "S":
+        return cells
+    return cells.view(np.uint8).astype(np.uint32).view(f"U{cells.itemsize}")
+
+
 class _SheetColumn(SpelledColumn):
     """A column of a sheet, with the number of each of its rows."""
 
@@ -95,7 +110,7 @@ def text_columns(text: Text, hints: Hints) -> Columns:
     head = next(text.blocks(), text.tail)
     declared = None if hints.skip_rows else declared_delimiter(head.text)
     first = hints.skip_rows + 1 + bool(declared)
-    tail = table_end(text.tail, first)
+    tail, below = table_end(text.tail, first)
     delimiter = hints.delimiter or declared or find_delimiter(tail.text)
 
     def read(first_line: int) -> Iterator[Row]:
@@ -112,6 +127,7 @@ def text_columns(text: Text, hints: Hints) -> Columns:
         range(first, tail.lines.stop),
         delimiter=delimiter,
         wanted=hints.wanted,
+        below=below,
         line_text=line_text if delimiter == " " else None,
     )
     return read_table(text, layout, hints.decimal)[0]
@@ -137,8 +153,10 @@ def sheet_columns(rows: list[Row], hints: Hints) -> Columns:
     def read(first_line: int) -> Iterator[Row]:
         return (row for row in rows if row[0] >= first_line)
 
+    stop = len(rows) - count_trailing([cells for _, cells in rows])
+    rows, below = rows[:stop], [cells for _, cells in rows[stop:]]
     lines = range(hints.skip_rows + 1, rows[-1][0] + 1 if rows else 0)
-    layout = find_layout(read, rows, lines, delimiter=None, wanted=hints.wanted)
+    layout = find_layout(read, rows, lines, delimiter=None, wanted=hints.wanted, below=below)
     body = [row for row in rows if row[0] in layout.spans[0]]
     data = [layout.check(row) for row in body if not (is_blank(row[1]) or is_comment(row[1]))]
     made, numbers = [], [number for number, _ in data]
@@ -156,8 +174,10 @@ def _headers(layout: Layout) -> Iterator[tuple[str, str | None]]:
     """Yield the header of each column, and its entry in the row of units if the name has none."""
     pairs = itertools.zip_longest(range(layout.n_columns), layout.names, layout.units, fillvalue="")
     for index, name, unit in itertools.islice(pairs, layout.n_columns):
-        is_known = unit not in ("", "-", "1") and not Column(name, np.empty(0)).unit
-        yield name or str(index), unit if is_known else None
+        own = Column(name, np.empty(0)).unit
+        # The brackets of "Trace 1 (max hold)" hold no unit.
+        is_better = not own or meaning_of(own) == "unknown" != meaning_of(unit)
+        yield name or str(index), unit if is_better and unit not in ("", "-", "1") else None
 
 
 def _to_columns(
@@ -167,7 +187,14 @@ def _to_columns(
     listed = filled | {index for index, name in enumerate(layout.names) if name}
     items = [column for index, column in enumerate(made) if index in listed]
     settings = list(_read_settings(layout, decimal))
-    return Columns(items, dict(enumerate(made)), remark=layout.remark, settings=settings)
+    return Columns(
+        items,
+        dict(enumerate(made)),
+        remark=layout.remark,
+        settings=settings,
+        unit_fields=layout.unit_fields,
+        mention_of_level=layout.mention_of_level,
+    )
 
 
 def _among(lines: Iterable[int], rows: Sequence[int] | np.ndarray) -> list[int]:

@@ -4,8 +4,8 @@ import bz2
 import codecs
 import functools
 import gzip
-import io
 import lzma
+import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,6 +24,14 @@ BLOCK_LENGTH = 2**21
 _HEAD_BYTES = 400
 # What spreadsheets leave in the unused rows below a table.
 FILLING = " \t\r\n,;|"
+# A run of NUL bytes, or one within a cell.
+_STRAY_NUL = re.compile(rb'\0(?:\0+|(?<=[^\s,;|"].)(?=[^\s,;|"]))', re.DOTALL)
+# A line of a header may have texts of a fixed width. That is shorter than a disk's sector, and no
+# numbers follow it as they would in the rest of a row.
+_PADDED_TEXT = re.compile(
+    rb"(?!.*\0{256})(?!.*\d[,;\t| ]+[-+]?\d[\d.]*\0)(?!.*\0[-+.\deE]*[,;\t| ]+[-+]?\d)"
+    rb'[ "#!%*\[]*[A-Za-z][^\x01-\x08\x0e-\x1f]*'
+)
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -37,15 +45,23 @@ _BYTE_ORDER_MARKS = {
 
 @dataclass(frozen=True)
 class Block:
-    """Whole lines, each ended by "\\n", and their numbers in the file."""
+    """Whole lines in UTF-8, each ended by "\\n" or "\\r\\n", and their numbers in the file.
 
-    text: str
+    They stay bytes, as the parser takes them, and become a str only for a closer look.
+    """
+
+    written: bytes
     lines: range
 
     @functools.cached_property
     def raw(self) -> bytes:
-        """The text in UTF-8."""
-        return self.text.encode()
+        """The lines, each ended by "\\n"."""
+        return self.written.replace(b"\r", b"") if b"\r" in self.written else self.written
+
+    @functools.cached_property
+    def text(self) -> str:
+        """The same as a str."""
+        return self.raw.decode()
 
     @functools.cached_property
     def ends(self) -> np.ndarray:
@@ -98,78 +114,99 @@ class Text:
     def _survey(self) -> None:
         self.n_lines = 0
         recent: deque[Block] = deque(maxlen=2)
-        filled = [Block("", range(1, 1))]
+        filled = [Block(b"", range(1, 1))]
         for block in self._blocks():
-            if "\0" in block.text:
-                raise ValueError(
-                    "it holds NUL bytes: it is damaged, or in a binary format that is not read. "
-                    "Save it as CSV, .mat, .npz, HDF5 or netCDF."
-                )
             self.n_lines = block.lines[-1]
             recent.append(block)
-            if len(recent) == 1 or block.text.lstrip(FILLING):
+            if len(recent) == 1 or block.written.lstrip(FILLING.encode()):
                 filled = list(recent)
         lines = range(filled[0].lines.start, filled[-1].lines.stop)
-        self.tail = Block("".join(block.text for block in filled), lines)
+        self.tail = Block(b"".join(block.written for block in filled), lines)
 
     def _open(self) -> Any:
         return COMPRESSED.get(self._path.suffix.lower(), open)(self._path, "rb")
 
     def _blocks(self) -> Iterator[Block]:
-        errors, line, rest, total = "replace" if self.guessed_encoding else "strict", 1, "", 0
-        with io.TextIOWrapper(self._open(), self._encoding, errors, newline="\n") as stream:
-            while piece := self._read(stream)[: self._length and self._length - total]:
-                text, total = rest + piece.replace("\ufeff", ""), total + len(piece)
-                # A final "\r" may be half of a line end.
-                cut = text.rfind("\n") + 1
-                cut = text.rfind("\r", cut, -1) + 1 or cut
-                _limits.check_line(len(rest := text[cut:]))
-                if cut:
-                    yield (block := _block(text[:cut], line))
-                    line = block.lines.stop
-        # A logger may still be writing: later passes stop where the first did.
-        self._length = total
-        if rest := rest.rstrip("\x1a"):
-            yield _block(rest + "\n", line)
+        line, rest = 1, b""
+        for piece in self._pieces():
+            # A final "\r" may be half of a line end.
+            cut = piece.rfind(b"\n") + 1
+            cut = piece.rfind(b"\r", cut, -1) + 1 or cut
+            if cut:
+                yield (block := _block(b"".join([rest, memoryview(piece)[:cut]]), line))
+                line, rest = block.lines.stop, b""
+            _limits.check_line(len(rest := rest + piece[cut:]))
+        # Some loggers reserve room at the end of a file.
+        if rest.strip(b"\x1a\0"):
+            yield _block(rest.rstrip(b"\x1a") + b"\n", line)
 
-    def _read(self, stream: Any) -> str:
-        with _limits.parsing(self._kind, passes=UnicodeError):
-            try:
-                text = stream.read(BLOCK_LENGTH)
-            except UnicodeDecodeError as error:
-                place = stream.buffer.tell() - len(error.object) + error.start
-                raise UnicodeError(f"byte {place} is not valid {self._encoding}") from None
-        if stream.buffer.tell() > self._limit:
-            limit = f"{self._limit / 2**20:,.0f} MiB"
-            raise ValueError(f"it expands beyond the limit for text, {limit}.")
-        return text
+    def _pieces(self) -> Iterator[bytes]:
+        """Yield the file in UTF-8."""
+        errors, total = "replace" if self.guessed_encoding else "strict", 0
+        decoder = codecs.getincrementaldecoder(self._encoding)(errors)
+        extends_ascii = codecs.lookup(self._encoding).name in ("utf-8", "cp1252")
+        size = BLOCK_LENGTH * len("a".encode(self._encoding))
+        with self._open() as stream:
+            while True:
+                with _limits.parsing(self._kind):
+                    # A logger may still be writing: later passes stop where the first did.
+                    piece = stream.read(size)[: self._length and self._length - total]
+                if (total := total + len(piece)) > self._limit:
+                    limit = f"{self._limit / 2**20:,.0f} MiB"
+                    raise ValueError(f"it expands beyond the limit for text, {limit}.")
+                if extends_ascii and piece.isascii() and not decoder.getstate()[0]:
+                    yield piece
+                else:
+                    try:
+                        yield decoder.decode(piece, not piece).replace("\ufeff", "").encode()
+                    except UnicodeDecodeError as error:
+                        place = total - len(error.object) + error.start
+                        raise UnicodeError(f"byte {place} is not valid {self._encoding}") from None
+                if not piece:
+                    self._length = total
+                    return
 
 
-def _block(text: str, first_line: int) -> Block:
-    """End the lines alike and number them. On bytes, that is several times as fast as on a str."""
-    raw = text.encode()
+def _block(raw: bytes, first_line: int) -> Block:
+    """Number the lines, and end those with "\\n" that end in a lone "\\r"."""
     characters = np.frombuffer(raw, np.uint8)
     count = np.count_nonzero(is_feed := characters == ord("\n"))
-    if "\r" in text:
+    if b"\r" in raw:
         is_return = characters == ord("\r")
-        if alone := np.count_nonzero(is_return) - np.count_nonzero(is_return[:-1] & is_feed[1:]):
-            text, count = text.replace("\r\n", "\n").replace("\r", "\n"), count + alone
-        else:
-            text = raw.replace(b"\r", b"").decode()
-    return Block(text, range(first_line, first_line + int(count)))
+        if alone := np.count_nonzero(is_return[:-1] > is_feed[1:]) + int(is_return[-1]):
+            raw, count = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), count + alone
+    if b"\0" in raw:
+        raw = _without_terminators(raw, first_line)
+    return Block(raw, range(first_line, first_line + int(count)))
+
+
+def _without_terminators(raw: bytes, first_line: int) -> bytes:
+    """Take out the NUL bytes with which instruments end their texts, and refuse any others.
+
+    A crash leaves a run of them in place of data, and the rest of a row may then look whole.
+    """
+    for stray in _STRAY_NUL.finditer(raw):
+        start = raw.rfind(b"\n", 0, stray.start()) + 1
+        if not _PADDED_TEXT.fullmatch(raw, start, raw.index(b"\n", start)):
+            line = first_line + raw.count(b"\n", 0, start)
+            raise ValueError(
+                f"line {line} holds NUL bytes: the file is damaged, or in a binary format that is "
+                "not read. Save it as CSV, .mat, .npz, HDF5 or netCDF."
+            )
+    return raw.replace(b"\0", b"")
 
 
 def _keep(block: Block, spans: deque[range]) -> Block:
     first, stop = block.lines.start, block.lines.stop
     if spans[0].start <= first and stop <= spans[0].stop:
         return block
-    lines, kept = block.text.split("\n"), [""] * len(block.lines)
+    lines, kept = block.raw.split(b"\n"), [b""] * len(block.lines)
     for span in spans:
         if span.start >= stop:
             break
         part = slice(max(span.start, first) - first, min(span.stop, stop) - first)
         kept[part] = lines[part]
-    return Block("\n".join(kept) + "\n", block.lines)
+    return Block(b"\n".join(kept) + b"\n", block.lines)
 
 
 def _declared_encoding(given: str | None, head: bytes) -> str | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from lqoid.data import axis_phrase, converted_from, frequency_scale, given_frequency_unit, read_as
 from lqoid.io import _limits
 from lqoid.io._columns import Column, Columns
 
@@ -13,7 +14,7 @@ SUFFIX = re.compile(r"\.(?:[syz](\d+)p|ts)", re.IGNORECASE)
 
 _OPTION_LINE = re.compile(r"^[ \t]*#.*$", re.MULTILINE)
 _DEFAULTS = {"hz|khz|mhz|ghz": "ghz", "s|y|z|g|h": "s", "ri|ma|db": "ma"}
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_POLAR = {"db": "dB of a magnitude", "ma": "a magnitude"}
 _NUMBER = r"\+?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 # The keywords of version 2 that take one word, and their values.
 _ONE_WORD = {
@@ -72,11 +73,7 @@ def read_touchstone(text: str, suffix: str) -> xr.Dataset:
     h1 = xr.DataArray(
         values,
         {
-            "omega": (
-                "omega",
-                2 * np.pi * (table[:, 0] * _HERTZ[options.unit]),
-                {"units": "rad/s"},
-            ),
+            "omega": ("omega", table[:, 0] * frequency_scale(options.unit), {"units": "rad/s"}),
             "output": labels,
             "input": labels,
         },
@@ -85,11 +82,15 @@ def read_touchstone(text: str, suffix: str) -> xr.Dataset:
     )
     if _agree(stated, references):
         h1.attrs["reference_impedance"] = references
-    return xr.Dataset({"h1": h1.squeeze(["output", "input"], drop=True) if ports == 1 else h1})
+    h1 = h1.squeeze(["output", "input"], drop=True) if ports == 1 else h1
+    form = f"{_POLAR[options.form]} and a phase in degrees" if options.form in _POLAR else ""
+    attrs = read_as([form, axis_phrase([options.unit], "frequency")]) | converted_from(options.unit)
+    return xr.Dataset({"h1": h1}, attrs=attrs)
 
 
-def levels_in_decibels(h1: xr.DataArray) -> Columns:
+def levels_in_decibels(data: xr.Dataset) -> Columns:
     """Give the level of each parameter, named as "S21", or "S10_1" from ten ports."""
+    h1 = data["h1"]
     ports = h1.sizes.get("output", 1)
     with np.errstate(divide="ignore"):
         levels = 20 * np.log10(np.abs(h1.values.reshape(-1, ports, ports)))
@@ -98,7 +99,9 @@ def levels_in_decibels(h1: xr.DataArray) -> Columns:
         Column(f"{letter}{i + 1}{gap}{j + 1}", levels[:, i, j], "dB")
         for i, j in np.ndindex(ports, ports)
     ]
-    return Columns([Column("omega", h1["omega"].values), *found])
+    taken = ["a magnitude, squared", axis_phrase([given_frequency_unit(data) or ""], "frequency")]
+    attrs = data.attrs | read_as(taken)
+    return Columns([Column("omega", h1["omega"].values), *found], attrs=attrs)
 
 
 def _read_options(text: str) -> _Options:

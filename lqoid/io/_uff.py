@@ -7,16 +7,17 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from lqoid._support import require
+from lqoid.data import is_level, meaning_of, read_as, same_unit, scale_of
 from lqoid.io import _limits
-from lqoid.io._axes import axis_scale
+from lqoid.io._axes import axis_scale, frequency_origin
 from lqoid.io._columns import Column, Columns, Options
-from lqoid.io._names import scale_of, split_unit
+from lqoid.io._names import split_unit
 from lqoid.io._waveforms import Axis, EvenAxis, Waveforms, as_column
 
 Function = dict[str, Any]
@@ -24,10 +25,23 @@ Function = dict[str, Any]
 # The codes of the format: of a dataset, of functions, of abscissae, and of binary numbers.
 _FUNCTION = 58
 _GENERAL, _TIME_RESPONSE, _FRF, _TRANSMISSIBILITY, _IMPULSE_RESPONSE = 0, 1, 4, 5, 25
-_AUTO_SPECTRUM, _PSD = 2, 9
+_AUTO_SPECTRUM, _PSD, _ENERGY_DENSITY, _SPECTRUM = 2, 9, 10, 12
 _UNKNOWN, _TIME, _FREQUENCY = 0, 17, 18
 _IEEE = 2
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
+# What a function holds by its type. An auto spectrum may yet be written as its square root.
+_QUANTITIES: dict[int, Literal["magnitude", "power"]] = {
+    _FRF: "magnitude", _TRANSMISSIBILITY: "magnitude", _SPECTRUM: "magnitude",
+    _AUTO_SPECTRUM: "power", _PSD: "power", _ENERGY_DENSITY: "power",
+}  # fmt: skip
+# These come after the other functions, whose numbers and names programs rely on.
+_LISTED_LAST = (_ENERGY_DENSITY, _SPECTRUM)
+# The parser stumbles on a few blanks after "-1", and on whole fields of blanks after a number.
+# A field may be up to 20 wide and end in blanks of its own, so some are left.
+_PADDING = {
+    rb"    -1(?<![^\n]    -1) {1,73}(?=[\r\n])": b"    -1",
+    rb" (?:(?<=[eE][-+]\d\d )|(?<=[eE][-+]\d{3} )) {12,}(?=[\r\n])": b" " * 6,
+}
 # The line that opens a function, and its header.
 _HEADER = re.compile(rb"    -1 *[\r\n]+ +58[b \r\n](?:[^\r\n]*[\r\n]+){1,12}")
 
@@ -42,8 +56,13 @@ def read_uff(path: Path, options: Options) -> xr.Dataset | Columns:
     responses = [f for f in functions if f["func_type"] == _FRF] or [
         f for f in functions if f["func_type"] in (_TRANSMISSIBILITY, _GENERAL) and _is_complex(f)
     ]
-    names = _names(functions)
+    first = [function for function in functions if function["func_type"] not in _LISTED_LAST]
+    last = [function for function in functions if function["func_type"] in _LISTED_LAST]
+    names, functions = _names(first), first + last
+    names += [f"spectrum {name}" if name in names else name for name in _names(last)]
     items = [Column(name, f["data"], _unit(f)) for name, f in zip(names, functions, strict=True)]
+    for column, function in zip(items, functions, strict=True):
+        column.quantity = _QUANTITIES.get(function["func_type"])
     columns = Waveforms(items, axes=dict(zip(items, map(_axis, functions), strict=True)))
     if responses and not options.named_columns() and options.dt is None:
         return _response_matrix(responses, columns, options)
@@ -69,24 +88,27 @@ def _read_functions(path: Path, *, with_spectra: bool) -> list[Function]:
     if any(function.get("fp_format", _IEEE) != _IEEE for function in found):
         raise ValueError("its binary numbers are not in IEEE format. Export it as text.")
     kinds = [_GENERAL, _TIME_RESPONSE, _FRF, _TRANSMISSIBILITY, _IMPULSE_RESPONSE]
-    kinds += [_AUTO_SPECTRUM, _PSD] if with_spectra else []
+    kinds += list(_QUANTITIES) if with_spectra else []
     functions = [function for function in found if function["func_type"] in kinds]
     if not functions:
+        present = {function["func_type"] for function in found}
         raise ValueError(
-            f"it holds no time or frequency response: its datasets are {sorted(set(types))}, with "
-            f"functions of the types {sorted({function['func_type'] for function in found})}. "
-            "For a spectrum, give power=."
+            f"it holds no time or frequency response{' and no spectrum' * with_spectra}: its "
+            f"datasets are {sorted(set(types))}, with functions of the types {sorted(present)}."
+            + " For a spectrum, give power=."
+            * bool(present & _QUANTITIES.keys())
         )
     return functions
 
 
 @contextmanager
 def _trimmed(path: Path) -> Iterator[Path]:
-    """Yield the file, or a copy without the few blanks after "-1" that the parser stumbles on."""
-    contents, count = re.subn(
-        rb"    -1(?<![^\n]    -1) {1,73}(?=[\r\n])", b"    -1", path.read_bytes()
-    )
-    if not count:
+    """Yield the file, or a copy without the padding that the parser cannot take."""
+    contents = path.read_bytes()
+    size = len(contents)
+    for pattern, kept in _PADDING.items():
+        contents = re.sub(pattern, kept, contents)
+    if len(contents) == size:
         del contents
         yield path
         return
@@ -128,6 +150,10 @@ def _text(function: Function, field: str) -> str:
 def _units(function: Function) -> list[str]:
     """Give the units of the response and of the reference, "" where they are not known."""
     units = [_text(function, f"{part}_axis_units_lab") for part in ("ordinate", "orddenom")]
+    # Some programs write the unit of a spectrum as the label of its axis.
+    label = _text(function, "ordinate_axis_lab")
+    if not units[0] and meaning_of(label) in ("level", "amplitude", "power") and " " not in label:
+        units[0] = label
     return ["", ""] if "\ufffd" in "".join(units) else units
 
 
@@ -166,7 +192,7 @@ def _axis(function: Function) -> Axis:
     # The unit may stand in brackets, or in the label of the axis.
     unit = re.sub(r"^[(\[](.*)[)\]]$|\.$", r"\1", unit)
     labelled = split_unit(unit or _text(function, "abscissa_axis_lab"))
-    is_spectrum = _is_complex(function) or function["func_type"] in (_FRF, _AUTO_SPECTRUM, _PSD)
+    is_spectrum = _is_complex(function) or function["func_type"] in _QUANTITIES
     in_time = kind == _TIME or (kind != _FREQUENCY and not is_spectrum)
     name, usual = ("time", "s") if in_time else ("frequency", "Hz")
     unit = next((x for x in (unit, *labelled) if x and scale_of(x, name)), unit)
@@ -192,7 +218,7 @@ def _response_matrix(responses: list[Function], columns: Columns, options: Optio
     if not all(map(_is_complex, responses)):
         raise ValueError(
             "a frequency response has no phase. Export it as complex values, or give "
-            f"power={{'magnitude': ...}}. {columns}"
+            f"power=. {columns}"
         )
     axes = [as_column(_axis(function)) for function in responses]
     grids = [axis.real() * axis_scale(axis, "frequency", options) for axis in axes]
@@ -209,13 +235,20 @@ def _response_matrix(responses: list[Function], columns: Columns, options: Optio
         values[(np.searchsorted(omega, grid), *place)] = function["data"]
     coords = {"omega": ("omega", omega, {"units": "rad/s"}), **labels}
     h1 = xr.DataArray(values, coords, list(coords))
-    if len(units := set(map(_unit, responses))) == 1 and None not in units:
-        h1.attrs["units"] = units.pop()
+    units = list(map(_unit, responses))
+    if level := next(filter(is_level, units), None):
+        raise ValueError(
+            f"a complex response has the unit {level!r}, that of a level. If its values are "
+            f"linear, give it as h1=, with units={{'magnitude': '1'}}. {columns}"
+        )
+    if all(units) and all(same_unit(unit, units[0]) for unit in set(units)):
+        h1.attrs["units"] = units[0]
     else:
         h1 = _with_channel_units(h1, responses, outputs, inputs)
     for dim, names in labels.items():
         h1 = h1.squeeze(dim).drop_vars(dim) if names == [""] else h1
-    return xr.Dataset({"h1": h1})
+    phrase, attrs = frequency_origin(axes, options)
+    return xr.Dataset({"h1": h1}, attrs=read_as([phrase]) | attrs)
 
 
 def _with_channel_units(

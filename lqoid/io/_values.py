@@ -1,23 +1,16 @@
 """The columns of a kernel's values: whole, or in parts such as magnitude and phase."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from lqoid._support import warn
-from lqoid.data import ORDERS
+from lqoid.data import DEGREES, ORDERS, RADIANS, contradicts
 from lqoid.io._axes import unit_of
 from lqoid.io._columns import Column, Columns, Key, Options, Value, as_keys
-from lqoid.io._names import (
-    DEGREES,
-    POWER,
-    RADIANS,
-    field_name,
-    is_in_ohms,
-    is_unnamed_kernel,
-    split_part,
-    words,
-)
+from lqoid.io._names import POWER, field_name, is_in_ohms, is_unnamed_kernel, split_part, words
+from lqoid.io._value_units import contradiction, point_to_power, value_unit
 
 # The columns of one value by the part that each holds, or "whole".
 Parts = dict[str, Column]
@@ -65,11 +58,19 @@ def _complete(groups: Groups) -> list[str]:
     if bare and (bare != ["phase"] or _is_complex(groups[""])):
         return [""]
     # Whatever its name, a lone complex value beside a frequency is the transfer function.
-    whole = [stem for stem, group in groups.items() if _is_complex(group)]
+    whole = [s for s, group in groups.items() if _is_complex(group) and not _is_power(s, group)]
     if whole or not bare:
         return whole
     # As in "SPL [dB]" beside "phase".
     return [stem for stem, group in groups.items() if not stem or _first(group) == "magnitude"]
+
+
+def _is_power(stem: str, group: list[tuple[str, Column]]) -> bool:
+    """Recognise a power that is only stored as complex numbers."""
+    return bool(re.fullmatch(POWER, stem)) and not any(
+        np.nan_to_num(column.numbers() if part == "imag" else column.numbers().imag).any()
+        for part, column in group
+    )
 
 
 def _holds_impedance(groups: Groups) -> bool:
@@ -139,14 +140,14 @@ def choose_values(columns: Columns, value: Value, name: str) -> list[Parts]:
                 f"and 'phase'; got {list(value)}. Without a phase, give power= in its place."
             )
         return [parts]
-    outputs = [_named_parts(columns, key) for key in as_keys(value)]
+    outputs = [named_parts(columns, key) for key in as_keys(value)]
     members = [member for parts in outputs for member in parts.items()]
     if _is_one_pair(members):
         return [dict(members)]
     return outputs
 
 
-def _named_parts(columns: Columns, key: Key) -> Parts:
+def named_parts(columns: Columns, key: Key) -> Parts:
     """Give the column of that name or number, or the parts that share the name."""
     named = columns.named(key) if isinstance(key, str) else []
     stemmed = group_by_stem(columns.signed_as(str(key))).get(words(str(key)), [])
@@ -158,80 +159,29 @@ def _named_parts(columns: Columns, key: Key) -> Parts:
     return _parts([member for group in own for member in group], columns)
 
 
-def choose_power(columns: Columns, value: Value | None) -> list[Parts]:
-    """Give the columns of each output's power: those that the user names, or else the usual one."""
-    if value is None:
-        found = columns.matching(POWER)
-        return [{"whole": found[0]}] if len(found) == 1 else []
-    if not isinstance(value, Mapping):
-        return [_named_parts(columns, key) for key in as_keys(value)]
-    if not value or not {str(form).lower() for form in value} <= {"db", "magnitude", "linear"}:
-        raise ValueError(
-            "power must be columns, or a dict that gives them as 'db', 'magnitude' or 'linear'; "
-            f"got {list(value)}."
-        )
-    return [
-        _in_form(columns, key, str(form).lower())
-        for form, keys in value.items()
-        for key in as_keys(keys)
-    ]
-
-
-def _in_form(columns: Columns, key: Key, form: str) -> Parts:
-    """Find a column whose form the user states; of those that share a name, the magnitude."""
-    parts = _named_parts(columns, key)
-    if form == "magnitude" and set(parts) == {"real", "imag"}:
-        return parts
-    return {form: parts.get("magnitude") or columns.find(key)}
-
-
-def power_of(parts: Parts, options: Options) -> np.ndarray:
-    """Give the linear power that some columns hold. A phase beside them is left out."""
-    if set(parts) == {"real", "imag"}:
-        return np.abs(combine(parts, "power", True, options)) ** 2
-    form = next((form for form in parts if form != "phase"), "phase")
-    column = parts[form].unsigned()
-    if form == "db" or (form != "linear" and _is_in_decibels(column, options)):
-        values = 10 ** (column.real(level=True).astype(float) / 10)
-    elif form == "magnitude" and column.holds_complex():
-        values = np.abs(column.numbers()) ** 2
-    elif form == "magnitude" and (isinstance(options.power, Mapping) or "phase" in parts):
-        values = _magnitude({form: column}, options) ** 2
-    elif form in ("whole", "linear") and not column.holds_complex():
-        values = column.real()
-    else:
-        what = "complex" if column.holds_complex() else f"named as a part ({form})"
-        raise ValueError(
-            f"{column.header!r} is {what}, and so no power. Give "
-            f"power={{'magnitude': {column.header!r}}} to square its size"
-            + ("." if what == "complex" else ", or {'linear': ...} if it is a power all the same.")
-        )
-    if np.isnan(values).all():
-        raise ValueError(f"{column.header!r} has no values.")
-    return values
-
-
-def point_to_power(column: Column, options: Options) -> str:
-    """Say how to read a column that has no phase."""
-    form = "db" if _is_in_decibels(column, options) else "magnitude"
-    return f"If there is no phase, give power={{{form!r}: {column.header!r}}}."
-
-
-def combine(parts: Parts, name: str, in_frequency: bool, options: Options) -> np.ndarray:
-    """Give the values that some columns hold together."""
+def combine(
+    parts: Parts, name: str, in_frequency: bool, options: Options
+) -> tuple[np.ndarray, str]:
+    """Give the values that some columns hold together, and say how a polar form was taken."""
+    taken = ""
     parts = {part: column.unsigned() for part, column in parts.items()}
     headers = [column.header for column in parts.values()]
     shapes = [column.values.shape for column in parts.values()]
     if len(set(shapes)) > 1:
         raise ValueError(f"{headers} must have one shape; they have {shapes}.")
     if set(parts) == {"real", "imag"}:
+        for column in parts.values():
+            _refuse_level(column, name, options)
         values = parts["real"].real() + 1j * parts["imag"].real()
     elif set(parts) in _PAIRS:
-        values = _magnitude(parts, options) * np.exp(1j * _radians(parts["phase"], options))
+        (size, form), (phase, angle) = _magnitude(parts, options), _radians(parts["phase"], options)
+        values, taken = size * np.exp(1j * phase), f"{form} and a phase in {angle}"
     else:
         part, column = next(iter(parts.items()))
         values = column.numbers()
         column.refuse(np.isinf(values), "is infinite")
+        if name.endswith("std"):
+            _refuse_level(column, name, options)
         asked_real = isinstance(getattr(options, name, None), Mapping)
         if in_frequency and not name.endswith("std"):
             whole = values.dtype.kind == "c" or asked_real
@@ -245,36 +195,54 @@ def combine(parts: Parts, name: str, in_frequency: bool, options: Options) -> np
                 + f" {point_to_power(column, options)}"
                 * (in_frequency and name == "h1")
             )
+        # A cell such as "(7dB,63°)" has its units in it.
+        if not any("db" in text.lower() for text in column.first_texts()):
+            _refuse_level(column, name, options)
     if np.isnan(values).all():
         empty = [c.header for c in parts.values() if np.isnan(c.numbers()).all()] or headers
         raise ValueError(f"{empty[0]!r} has no values.")
-    return values
+    return values, taken
 
 
-def _is_in_decibels(column: Column, options: Options) -> bool:
-    unit = (unit_of(column, "magnitude", options) or "").lower()
-    # In "dB(out)" the brackets hold no unit.
-    named = {"db", "db20", "dbm"} & set([column.words] if unit else column.words.split())
-    return unit.startswith("db") or bool(named)
-
-
-def _magnitude(parts: Parts, options: Options) -> np.ndarray:
+def _magnitude(parts: Parts, options: Options) -> tuple[np.ndarray, str]:
+    """Give the linear magnitude, and say how it was written."""
     column = parts.get("db") or parts["magnitude"]
-    if "db" in parts or _is_in_decibels(column, options):
-        return 10 ** (column.real(level=True) / 20)
+    unit, meaning = value_unit(column, options)
+    if "db" in parts or meaning == "level":
+        levels = column.real(level=True)
+        if contradicts(meaning, "db", levels):
+            raise contradiction(column, unit, "db")
+        return 10 ** (levels / 20), "dB of a magnitude"
+    return magnitudes(column), "a magnitude"
+
+
+def magnitudes(column: Column) -> np.ndarray:
+    """Give the values of a column that holds a linear magnitude."""
     values = column.real()
     column.refuse(values < 0, "is a negative magnitude. If in dB, give units={'magnitude': 'dB'}")
     return values
 
 
-def _radians(column: Column, options: Options) -> np.ndarray:
+def _refuse_level(column: Column, name: str, options: Options) -> None:
+    """Refuse a column in dB, where a signed or complex value is needed."""
+    unit, meaning = value_unit(column, options)
+    if meaning == "level":
+        raise ValueError(
+            f"{column.header!r} is a level, by its {f'unit {unit!r}' if unit else 'name'}, and "
+            f"cannot be a linear value of {name}. If it is one, give "
+            f"units={{{column.header!r}: '1'}}. {point_to_power(column, options)}"
+        )
+
+
+def _radians(column: Column, options: Options) -> tuple[np.ndarray, str]:
+    """Give a phase in radians, and the unit in which it was written."""
     unit, phase = unit_of(column, "phase", options), column.real()
     unit = unit or next((word for word in column.words.split() if word in DEGREES | RADIANS), None)
     fix = "Give units={'phase': 'deg'} or 'rad'."
     if unit is not None and unit.lower() not in DEGREES | RADIANS:
         raise ValueError(f"{column.header!r} has the unit {unit!r}, which is no angle. {fix}")
     if unit is not None:
-        return np.deg2rad(phase) if unit.lower() in DEGREES else phase
+        return (np.deg2rad(phase), "degrees") if unit.lower() in DEGREES else (phase, "radians")
     known = np.nan_to_num(phase)
     reach = np.abs(known).max()
     degrees = reach > 6.3
@@ -292,4 +260,4 @@ def _radians(column: Column, options: Options) -> np.ndarray:
             f"{column.header!r} has no unit. It reaches {reach:.3g}, so it was read in "
             f"{'degrees' if degrees else 'radians'}. {fix}",
         )
-    return np.deg2rad(phase) if degrees else phase
+    return (np.deg2rad(phase), "degrees") if degrees else (phase, "radians")
