@@ -14,6 +14,7 @@ from lqoid.data._units import metres, scale_of, usual_spelling
 # Levels hardly ever stay positive and come this close to zero, relative to the largest. A linear
 # power does, and xarray leaves the label "dB" on the result of ``10 ** (level / 10)``.
 _LINEAR_RANGE = 1e-3
+_QUANTITIES, _TIMES = ("time", "frequency"), ", times "
 
 
 class DefaultUnit(str):
@@ -48,21 +49,25 @@ def axis_label(axis: Any, arrays: Iterable[Any]) -> str | None:
     if values.dtype.kind not in "fiu":
         return None
     if (unit := unit_label(axis)) is not None:
-        return None if _is_rescaled(axis, unit) else unit
+        if (factor := _rescaling(axis, unit)) == 1:
+            return unit
+        is_standard = any(np.isclose(factor, scale_of(unit, q) or 0, atol=0) for q in _QUANTITIES)
+        return None if is_standard else f"{unit}{_TIMES}{factor:g}"
     coordinates = (c for a in arrays if isinstance(a, xr.DataArray) for c in a.coords.values())
     labels = (unit_label(c) for c in coordinates if np.array_equal(c.values, values))
     return next(filter(None, labels), None)
 
 
-def _is_rescaled(axis: Any, unit: str) -> bool:
-    """Recognise ``2 * pi * data.f``, on which xarray leaves the label of the coordinate."""
-    if not isinstance(axis, xr.DataArray) or axis.ndim != 1 or not axis.size:
-        return False
+def _rescaling(axis: Any, unit: str) -> float:
+    """Give the factor in ``2 * pi * data.f``, on which xarray leaves the coordinate's label."""
+    if not isinstance(axis, xr.DataArray) or axis.ndim != 1:
+        return 1.0
     source = axis[axis.dims[0]]
-    if unit_label(source) != unit or source.dtype.kind not in "fiu":
-        return False
+    if unit_label(source) != unit or source.dtype.kind not in "fiu" or not source.values.any():
+        return 1.0
     new, old = np.abs(axis.values), np.abs(source.values)
-    return new.max() != old.max() and np.allclose(new * old.max(), old * new.max(), atol=0)
+    factor = float(new.max() / old.max())
+    return factor if np.allclose(new, factor * old, atol=0) and not np.isclose(factor, 1) else 1.0
 
 
 def axis_units(labels: Mapping[str, str | None], units: str, quantity: str) -> dict[str, str]:
@@ -73,7 +78,7 @@ def axis_units(labels: Mapping[str, str | None], units: str, quantity: str) -> d
         if label is None:
             continue
         scale = scale_of(label, quantity)
-        is_other = scale_of(label, "time") or scale_of(label, "frequency") or metres(label)
+        is_other = metres(label) or any(scale_of(label, other) for other in _QUANTITIES)
         if scale is None and (is_other or not is_explicit):
             fix = "Convert it, or correct its label" if is_other else "Say what it means as units="
             raise ValueError(
@@ -141,7 +146,8 @@ def check_kernel_units(data: xr.Dataset) -> None:
 def time_label(time: Any, signals: Sequence[Any]) -> str | None:
     """Give the unit of the times of records: that of `time`, or else of the signals' own."""
     if time is not None:
-        return axis_label(time, signals)
+        # Records have no argument that could settle a label.
+        return (axis_label(time, signals) or "").partition(_TIMES)[0] or None
     axes = [signal["time"] for signal in signals if "time" in getattr(signal, "coords", ())]
     stated = list(filter(None, (axis_label(axis, ()) for axis in axes)))
     if len({usual_spelling(label, "time") for label in stated}) > 1:

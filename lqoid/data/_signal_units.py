@@ -56,10 +56,12 @@ _RESPELLINGS = {
 _TOKEN = re.compile(r"(?:[^\W\d_]|[°%])+|\^?[-+]?\d+(?:\.\d+)?|[^\s*·⋅._]")
 
 # "feedback" and "BroadBand" hold the letters too, so a name needs them as a word of their own.
+# Programs that tidy names write "gain_d_b".
 _REFERENCE = r"(?:[munkµμ]?[vwa]m?|[mcuirgzbd]|fs|spl|hl|ov|sm|rel?|pa)?(?:rms|pk)?"
 _LEVEL_WORD = re.compile(
     rf"(?i:(?:(?<![^\W\d_])|(?<=gain)|(?<=mag)|(?<=level)|(?<=power)|(?<=spl)|(?<=psd))"
-    rf"(?:db{_REFERENCE}|de[cz]ibels?)(?![^\W\d_]))|(?<![a-z])dB[^\W\d_]*|(?<=[a-z])D[bB](?![a-z])"
+    rf"(?:d[ _]?b{_REFERENCE}|de[cz]ibels?)(?![^\W\d_]))"
+    r"|(?<![a-z])dB[^\W\d_]*|(?<=[a-z])D[bB](?![a-z])"
 )
 _GLUED_LEVEL = re.compile(rf"dB(?i:{_REFERENCE})(?![a-z])")
 _ROOT_DENSITY = re.compile(rf"(?i){_ROOT}\(?hz|hz\^?[({{]?-?(?:0?\.5|1/2)")

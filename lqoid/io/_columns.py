@@ -79,6 +79,8 @@ class Column:
         self._negated = False
         # The units that the file states for any column in a role, such as "time".
         self.role_units: dict[str, str] = {}
+        # A line of the header that speaks of decibels, without saying of which column.
+        self.mention_of_level = ""
         # Whether the unit is the user's, and so overrules what the name says.
         self.is_unit_given = False
         # What the format says that a spectrum holds, if it does.
@@ -267,8 +269,6 @@ class Columns:
     grid: Literal["first"] | None = None
     # The name and the text of each field or setting that may state a unit.
     unit_fields: list[tuple[str, str]] = field(default_factory=list)
-    # A line of the header that speaks of decibels, without saying of which column.
-    mention_of_level: str = ""
     # Attributes for the dataset, where the format knows better than its columns show.
     attrs: dict[str, str] = field(default_factory=dict)
 

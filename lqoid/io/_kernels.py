@@ -152,7 +152,7 @@ def to_kernels(columns: Columns, plan: Plan, options: Options) -> xr.Dataset:
         dims = [stem] if len(axes) == 1 else [f"{stem}1", f"{stem}2"]
         grids = dict(zip(dims, (points[axis] for axis in axes), strict=True))
         read = [
-            power_of(parts, columns, options)
+            power_of(parts, options)
             if name == POWER
             else combine(parts, name, in_frequency, options)
             for parts in outputs

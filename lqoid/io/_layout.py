@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+from lqoid.data import meaning_of
 from lqoid.io._cells import (
     COMMENT,
     Cell,
@@ -43,6 +44,7 @@ _SETTING = re.compile(r"(?i)([^\d:=]*[^\d:=\s]0?)[\s:=]+([-+]?[\d.,]+(?:e[-+]?\d
 # Names of several words are aligned by wider gaps, or end with their units.
 _BETWEEN_NAMES = (r"\s{2,}|\t", r"(?<=[)\]])\s+(?![(\[])")
 _RULE = re.compile(r"(?=.*[-=_~*+#─═]{3})[-=_~*+#─═:|\s]+")
+_OPENING = re.compile(r"(?i)\W*(?:data|begin|values)\W*")
 # The rows that suffice to show how a table is written.
 _PROBE = 200
 # The rows below the last words within which the data must start.
@@ -263,6 +265,11 @@ def _count_known(cells: Sequence[str], wanted: set[str]) -> int:
     return known
 
 
+def _are_units(cells: Sequence[str]) -> bool:
+    units = [unbracketed(cell) for cell in cells if cell]
+    return bool(units) and all(is_known_unit(x) or meaning_of(x) != "unknown" for x in units)
+
+
 def _may_name(
     block: list[list[str]], width: int, wanted: set[str], is_apart: bool
 ) -> list[list[str]]:
@@ -272,17 +279,19 @@ def _may_name(
     numeric settings set the words apart from the data, they may all be settings.
     """
     last = max((k for k, cells in enumerate(block) if unit_setting(cells)), default=-1)
-    is_marked = bool(block) and filled_width(block[-1]) == 1 < width and " " not in block[-1][0]
+    pairs = [k for k, cells in enumerate(block) if filled_width(cells) == 2]
+    if len(pairs) > 1 and _OPENING.fullmatch("".join(block[-1])):
+        last = len(block)
+    units = {k for k, cells in enumerate(block) if k and _are_units(cells)}
 
     def is_setting(index: int, cells: list[str]) -> bool:
         if unit_setting(cells) or (is_apart and any(map(is_value, cells))):
             return True
-        is_pair = filled_width(cells) <= 2
-        if not (is_apart or (is_pair and (index < last or (is_marked and len(block) > 2)))):
+        if units & {index, index + 1}:
             return False
         names = [cell for cell in cells if not is_known_unit(cell)]
-        is_units = index > 0 and _looks_like_units(cells[:1])
-        return not is_units and (_count_known(names, wanted) == 0 or filled_width(cells) < width)
+        is_unknown = _count_known(names, wanted) == 0 or filled_width(cells) < width
+        return is_unknown and (is_apart or (index < last and filled_width(cells) <= 2))
 
     return [cells for index, cells in enumerate(block) if not is_setting(index, cells)]
 

@@ -182,7 +182,7 @@ def read_data(
         if isinstance(source, Columns):
             data.attrs.update(source.attrs)
         if isinstance(file, Path):
-            data.encoding["source"] = file.name
+            data.encoding.setdefault("source", os.fspath(file))
             if not _netcdf.was_saved(data):
                 data.attrs[FILE_NAME] = file.name
             elif is_power(data):

@@ -46,7 +46,7 @@ def _in_form(columns: Columns, key: Key, form: str) -> Parts:
     return {form: parts.get("magnitude") or columns.find(key)}
 
 
-def power_of(parts: Parts, columns: Columns, options: Options) -> tuple[np.ndarray, str]:
+def power_of(parts: Parts, options: Options) -> tuple[np.ndarray, str]:
     """Give the linear power that some columns hold, and say how. A phase is left out."""
     part = next((part for part in parts if part != "phase"), "phase")
     column = parts[part].unsigned()
@@ -61,7 +61,7 @@ def power_of(parts: Parts, columns: Columns, options: Options) -> tuple[np.ndarr
             raise contradiction(column, unit, form)
         form = "db" if meaning == "level" else form
     else:
-        form = _stated_form(column, part, values, columns, options)
+        form = _stated_form(column, part, values, options)
     if values.dtype.kind == "c":
         column.refuse(np.isinf(values), "is infinite")
         if form != "magnitude":
@@ -78,9 +78,7 @@ def _has_phase(values: np.ndarray) -> np.ndarray:
     return np.abs(values.imag) > _ROUND_OFF * np.abs(values.real)
 
 
-def _stated_form(
-    column: Column, part: str, values: np.ndarray, columns: Columns, options: Options
-) -> Form:
+def _stated_form(column: Column, part: str, values: np.ndarray, options: Options) -> Form:
     """Give the form that the file states for a column, or ask for it."""
     unit, meaning = value_unit(column, options)
     is_complex = values.dtype.kind == "c" and _has_phase(values).any()
@@ -95,8 +93,8 @@ def _stated_form(
             f"{header!r} is complex, and so no power. Give power={{'magnitude': {header!r}}} to "
             "square its size."
         )
-    elif form == "linear" and unit is None and columns.mention_of_level:
-        cause = f"has no unit, while the header speaks of decibels ({columns.mention_of_level!r})"
+    elif form == "linear" and unit is None and column.mention_of_level:
+        cause = f"has no unit, while the header speaks of decibels ({column.mention_of_level!r})"
     elif form is not None:
         return form
     elif meaning == "signal":

@@ -186,6 +186,8 @@ def _to_columns(
     """List the columns of a table. One without a name or values is left out, but has a number."""
     listed = filled | {index for index, name in enumerate(layout.names) if name}
     items = [column for index, column in enumerate(made) if index in listed]
+    for column in made:
+        column.mention_of_level = layout.mention_of_level
     settings = list(_read_settings(layout, decimal))
     return Columns(
         items,
@@ -193,7 +195,6 @@ def _to_columns(
         remark=layout.remark,
         settings=settings,
         unit_fields=layout.unit_fields,
-        mention_of_level=layout.mention_of_level,
     )
 
 

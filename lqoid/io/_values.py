@@ -171,7 +171,7 @@ def combine(
         raise ValueError(f"{headers} must have one shape; they have {shapes}.")
     if set(parts) == {"real", "imag"}:
         for column in parts.values():
-            _refuse_level(column, name, options)
+            _refuse_level(column, name, options, is_complex=True)
         values = parts["real"].real() + 1j * parts["imag"].real()
     elif set(parts) in _PAIRS:
         (size, form), (phase, angle) = _magnitude(parts, options), _radians(parts["phase"], options)
@@ -181,7 +181,7 @@ def combine(
         values = column.numbers()
         column.refuse(np.isinf(values), "is infinite")
         if name.endswith("std"):
-            _refuse_level(column, name, options)
+            _refuse_level(column, name, options, is_complex=False)
         asked_real = isinstance(getattr(options, name, None), Mapping)
         if in_frequency and not name.endswith("std"):
             whole = values.dtype.kind == "c" or asked_real
@@ -197,7 +197,7 @@ def combine(
             )
         # A cell such as "(7dB,63°)" has its units in it.
         if not any("db" in text.lower() for text in column.first_texts()):
-            _refuse_level(column, name, options)
+            _refuse_level(column, name, options, is_complex=values.dtype.kind == "c")
     if np.isnan(values).all():
         empty = [c.header for c in parts.values() if np.isnan(c.numbers()).all()] or headers
         raise ValueError(f"{empty[0]!r} has no values.")
@@ -213,6 +213,12 @@ def _magnitude(parts: Parts, options: Options) -> tuple[np.ndarray, str]:
         if contradicts(meaning, "db", levels):
             raise contradiction(column, unit, "db")
         return 10 ** (levels / 20), "dB of a magnitude"
+    is_asked = isinstance(options.h1, Mapping) or isinstance(options.h2, Mapping)
+    if column.mention_of_level and unit is None and not is_asked:
+        raise ValueError(
+            f"{column.header!r} has no unit, while the header speaks of decibels "
+            f"({column.mention_of_level!r}). Give units={{'magnitude': 'dB'}}, or '1'."
+        )
     return magnitudes(column), "a magnitude"
 
 
@@ -223,10 +229,12 @@ def magnitudes(column: Column) -> np.ndarray:
     return values
 
 
-def _refuse_level(column: Column, name: str, options: Options) -> None:
+def _refuse_level(column: Column, name: str, options: Options, *, is_complex: bool) -> None:
     """Refuse a column in dB, where a signed or complex value is needed."""
     unit, meaning = value_unit(column, options)
-    if meaning == "level":
+    # A setting may tell how an analyser displays the complex values that it saves.
+    is_display = is_complex and unit is not None and unit == column.role_units.get("magnitude")
+    if meaning == "level" and not is_display:
         raise ValueError(
             f"{column.header!r} is a level, by its {f'unit {unit!r}' if unit else 'name'}, and "
             f"cannot be a linear value of {name}. If it is one, give "

@@ -104,6 +104,9 @@ def test_a_labelled_axis_keeps_its_unit(build, values):
         assert data.attrs[READ_AS].endswith("in Hz")
     with xr.set_options(keep_attrs=True):
         converted = build(2 * np.pi * array.f, values)
+        assert build(array.f / 1e3, values, units="kHz").omega.units == "kHz"
+        with pytest.raises(ValueError, match=r"'Hz, times 0\.001'.*units="):
+            build(array.f / 1e3, values)
     np.testing.assert_allclose(read_layout(converted).axes["omega"], 2 * np.pi * F)
     assert given_frequency_unit(converted) == "rad/s"
     assert READ_AS not in build(F, values, units="Hz").attrs

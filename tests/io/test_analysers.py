@@ -69,6 +69,12 @@ def test_any_settings_leave_the_trace_whole(read, above, header, below, delimite
     assert_spectrum(read(text, frequency=0, power=1, units="Hz"))
 
 
+def test_names_and_units_are_no_settings(read):
+    for gap in ("DATA", "RBW,1000\nVBW,300"):
+        records = read(f"Force,Speed\nN,m/s\n{gap}\n{ROWS}", u=0, y=1, dt=1)
+        assert (records.input, records.y.units, records.sizes["time"]) == ("Force", "m/s", 16)
+
+
 def test_a_section_that_names_its_unit_in_passing(read):
     head = "[Setup]\nSpan,1500,Hz\n\n[Trace]\nTrace 1,,dBuV,-1,2\nPoints,16\nXStart,100,Hz\n"
     assert_spectrum(read(head + ROWS, frequency=0, power={"db": 1}, units="Hz"))

@@ -76,12 +76,21 @@ def test_values_show_what_a_label_hides(read):
     np.testing.assert_allclose(parts.power, POWER)
 
 
-@pytest.mark.parametrize("name", ["Gain dB (V/V)", "SPL_dBA", "mag [dBV]", "H (dB re 1 m/N)"])
+@pytest.mark.parametrize(
+    "name", ["Gain dB (V/V)", "SPL_dBA", "mag [dBV]", "gain_d_b", "H (dB re 1 m/N)"]
+)
 def test_any_level_beside_a_phase(read, name):
     data = read(f"f [kHz],{name},Phase (deg)", F / 1e3, DB, DEG)
     np.testing.assert_allclose(data.h1, H)
     assert data.attrs[READ_AS] == "dB of a magnitude and a phase in degrees, in kHz"
     assert (given_frequency_unit(data), data.omega.units) == ("kHz", "rad/s")
+
+
+def test_a_header_that_speaks_of_decibels(read):
+    np.testing.assert_allclose(read("Y unit,dB\nf,mag,phase [deg]", F, DB, DEG).h1, H)
+    np.testing.assert_allclose(read("Y unit,dB\nf,re,im", F, H.real, H.imag).h1, H)
+    with pytest.raises(ValueError, match=r"speaks of decibels.*units="):
+        read("# The gain is in dB\nf,gain,phase [deg]", F, DB, DEG)
 
 
 def test_a_level_is_no_linear_kernel(read):
