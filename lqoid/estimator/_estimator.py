@@ -119,9 +119,9 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         Unstable poles that were mirrored, and that were removed.
     bad_samples_ : structured ndarray of shape (k,)
         The outliers that least squares left out: `kernel`, which is "h1", "h2", "dh1" or "dh2", or
-        for records "u" or "y"; `point` and `point2`, in s or rad/s; and the positions `output`, `input`,
-        `input2` and `record`; and a record's `value`. What does not apply is NaN or -1. A reading
-        of a power is listed as ``H2(-iw, iw)``, with its `value`.
+        for records "u" or "y"; `point` and `point2`, in s or rad/s; the positions `output`,
+        `input`, `input2` and `record`; and a record's `value`. What does not apply is NaN or -1.
+        A reading of a power is listed as ``H2(-iw, iw)``, with its `value`.
     warnings_ : list of str
         What the fit warned of about the model. Each message ends with its code.
 

@@ -1,7 +1,7 @@
 """The noise of samples, judged without a model from their divided differences.
 
-Those take out a smooth response on any grid, but not one that the grid resolves poorly. So the noise
-is read from their lower quartile, where the samples are smoothest.
+Those take out a smooth response on any grid, but not one that the grid resolves poorly. So the
+noise is read from their lower quartile, where the samples are smoothest.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ _QUARTILE = (0.3186, 0.5364)
 
 
 def noise_floor(block: Block) -> np.ndarray:
-    """Return the deviation of each channel's noise, taken to be white; 0 where it cannot be told."""
+    """Return the deviation of each channel's white noise; 0 where it cannot be told."""
     return _deviations(_differences(block)[0], block)
 
 

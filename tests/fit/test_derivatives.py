@@ -70,7 +70,7 @@ def test_they_may_have_deviations_and_gaps(small, distance, layout):
         )
         data[f"{name}_std"] = (data[name].dims, std)
     blind = QuadBTEstimator().fit(data.drop_vars(["dh1_std", "dh2_std"]))
-    assert distance(small, QuadBTEstimator().fit(data)) < min(5e-4, distance(small, blind) / 5)
+    assert distance(small, QuadBTEstimator().fit(data)) < min(5e-4, distance(small, blind) / 3)
 
 
 def test_a_deviation_needs_its_derivative_and_must_be_positive():

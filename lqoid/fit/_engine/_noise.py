@@ -31,8 +31,8 @@ _CLIP = 16.0
 _PROBED_LINES = 24
 # One filter does clearly worse than another if it leaves this many times as much.
 _CLEARLY = 1.3
-# Misfit is told from chance at this many standard errors. Where the noise is uneven, a false one from
-# its loud part would drown all the quiet samples, so it takes the second number.
+# Misfit is told from chance at this many standard errors. Where the noise is uneven, a false one
+# from its loud part would drown all the quiet samples, so it takes the second number.
 _SIGNIFICANT, _BEYOND_DOUBT = 2.0, 4.0
 # An outlier is this many times the deviation of the noise, and the median of the window around it.
 # The skirts of a resonance fall too slowly for that, and so does any run of over three samples.

@@ -36,8 +36,8 @@ _FLEETING, _LASTING, _BEFORE_FIRST = 8.0, 1.5, 3.0
 _NARROWEST, _MOST_DAMPING = 1e-8, 10.0
 # Candidates for further poles: so many narrow ones, ones at the worst lines, and real ones.
 _NARROW_CANDIDATES, _WORST_LINES, _REAL_CANDIDATES = 150, 20, 16
-# In time they decay by exp of these over the horizon. They are sought in so many channels, on a grid
-# of at most so many steps.
+# In time they decay by exp of these over the horizon. They are sought in so many channels, on a
+# grid of at most so many steps.
 _RINGING, _LOUDEST, _MOST_BINS = np.array([2.0, 10.0]), 8, 2**16
 # Times that are this near a uniform grid, relatively, lie on it.
 GRID_RTOL = 1e-6
@@ -68,7 +68,7 @@ class Axis:
     ) -> None:
         self.has_derivatives, self.n_samples = has_derivatives, len(points) * (1 + has_derivatives)
         self.domain, self.points, self.parts = domain, points, 2 if domain == "frequency" else 1
-        low, high, self._shape = points[0], points[-1], shape
+        low, high, self.shape = points[0], points[-1], shape
         self.step = lattice_step(points, GRID_RTOL) if domain == "time" else None
         # Uneven times alias a mode in part, to many frequencies.
         self.confuses_poles = domain == "time" and not self.step
@@ -125,8 +125,11 @@ class Axis:
         """Add up what `by_sample` gives for the value and the derivative at each point."""
         return self.by_sample(rows).reshape(*rows.shape[:-1], -1, len(self.points)).sum(axis=-2)
 
-    def probe_variances(self, values: np.ndarray) -> np.ndarray:
-        """Return the prior's variance at each probe, for samples (..., n_samples)."""
+    def probe_variances(self, values: np.ndarray, slack: float = 1.0) -> np.ndarray:
+        """Return the prior's variance at each probe, for samples (..., n_samples).
+
+        Beyond the samples, it is `slack` times as large.
+        """
         values, derivatives = np.split(values, [len(self.points)], axis=-1)
         power, share = np.abs(values) ** 2, max(len(self.points) // _NEAREST, 2)
         peak = power.max(axis=-1, keepdims=True)
@@ -137,8 +140,9 @@ class Axis:
                 (power[..., -share:], self._above),
             )
         ]
-        if self._shape.decays:
+        if self.shape.decays:
             parts[1] *= (self.points[-1] / self._above) ** 2
+        parts = [slack * (x + _FAINT**2 * peak) for x in parts]
         if n := self._n_chords:
             bends = (np.diff(values[..., : n + 2], 2, prepend=values[..., :1])[..., :n] / 4) ** 2
             bends = np.pad(bends, [(0, 0)] * (bends.ndim - 1) + [(0, n - bends.shape[-1])])
@@ -149,7 +153,7 @@ class Axis:
             is_hole = np.diff(self.points[: n + 1]) > 1.5 * (self.step or 0)
             swing = np.where(is_hole, _GAIN_BEYOND, _SWING)
             parts.append(ndimage.maximum_filter1d(bends, 3, axis=-1) + swing**2 * peak)
-        return np.concatenate(parts, axis=-1) + _FAINT**2 * peak
+        return np.concatenate(parts, axis=-1)
 
     def resolution(self, sections: Sections) -> np.ndarray:
         """Return the least decay at which the samples or the probes would show each section."""
@@ -235,7 +239,7 @@ class Axis:
     def _fastest(self) -> float:
         """The decay of a mode that is over before the times could show it."""
         if self.step:
-            return (_LASTING if self._shape.starts_late else _FLEETING) / self.step
+            return (_LASTING if self.shape.starts_late else _FLEETING) / self.step
         return _BEFORE_FIRST / self.points[0] if self.points[0] else _FLEETING / self.points[1]
 
     @property

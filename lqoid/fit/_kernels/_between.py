@@ -56,11 +56,11 @@ class Between:
                 continue
             # Orthonormal coordinates for the states of both keep the digits of a small difference.
             roots = {axis: self._root([x[axis] for x in states], axis) for axis in set(axes)}
-            terms = zip(signs, systems, *map(roots.get, axes), strict=False)
-            norms.append(squares(sum(s * a @ x.M @ b.T for s, x, a, b in terms)).sum(axis=(1, 2)))
-        norms = np.array(norms)
+            terms = zip(signs, systems, roots[axes[0]], roots[axes[1]], strict=False)
+            table = np.sum([s * a @ x.M @ b.T for s, x, a, b in terms], axis=0)
+            norms.append(squares(table).sum(axis=(1, 2)))
         is_pooled = self.observations.are_factors and not self.orders
-        return norms.sum(axis=1, keepdims=True) if is_pooled else norms
+        return np.sum(norms, axis=1, keepdims=True) if is_pooled else np.array(norms)
 
     def _of_h1(self, systems: list[LQOSystem], states: list[np.ndarray], axis: int) -> np.ndarray:
         in_frequency = self.observations.domain == "frequency"
@@ -140,7 +140,7 @@ def _between_times(times: np.ndarray) -> Rule:
 
 
 def _between_lines(lines: np.ndarray, poles: np.ndarray) -> Rule:
-    """Return frequencies at and between the lines and across each peak, and their share of lines."""
+    """Return frequencies at and between the lines and across each peak, and their weights."""
     if len(lines) < 2:
         return lines, np.ones(1)
     points = between_lines(lines[spread(len(lines), _GAPS)], poles, 2)

@@ -64,6 +64,11 @@ class DiagonalSolution:
             "kia,pkl,ljb->abpij", self._states[0], self.M, self._states[1], optimize=True
         )
 
+    def promise(self, candidates: Sections) -> np.ndarray:
+        """No section gains here."""
+        m = self.term.values.shape[-1]
+        return np.zeros((len(candidates), m, m))
+
     def leverages(self) -> np.ndarray:
         """M has few entries beside the samples, and so absorbs little of their noise."""
         return np.zeros(self.term.values.shape)

@@ -65,7 +65,7 @@ class Evidence:
         decomposition: Decomposition,
         observations: Observations,
     ) -> "Evidence":
-        """Describe a model of QuadBT's from its `own` comparison with samples of this much noise."""
+        """Describe a model of QuadBT's from its `own` comparison with samples of this noise."""
         beyond = np.sqrt(np.maximum(own.residuals**2 - (NOISE_SLACK * noise_levels) ** 2, 0))
         # The poles and B are told along one argument, so only the samples of one count.
         (p, m), last = system.D.shape, observations.blocks[-1]
@@ -99,7 +99,7 @@ class Evidence:
     def error_of(
         self, system: LQOSystem | None, observations: Observations, orders: tuple[int, ...] = ()
     ) -> ExpectedError:
-        """Return the expected error of a model; None is the best one. See `Between` for `orders`."""
+        """Return the expected error of a model, or of the best one. `Between` has `orders`."""
         between = Between(self.best, observations, orders)
         truncation = 0.0 if system is None else between.distances([system])
         uncertainty = np.hypot(self.noise, between.distances(self.rivals) if self.rivals else 0.0)
@@ -115,7 +115,7 @@ def aliasing(system: LQOSystem, observations: Observations, step: float) -> np.n
     """Return the relative error, by kernel and output, from the poles that a time grid misses.
 
     It is no more than their own response, nor than the model's distance from a smooth curve through
-    its samples: the poles of a delay are large, and cancel.
+    every other sample: the poles of a delay are large, and cancel.
     """
     limit = _RESOLVED * np.pi / step
     if np.abs(system.poles).max() < limit:
@@ -125,10 +125,12 @@ def aliasing(system: LQOSystem, observations: Observations, step: float) -> np.n
     evaluator, swings = KernelEvaluator(system, "time"), []
     axes = (0, 1, 2, 3, 4) if observations.are_factors else (0, 1, 3, 4)
     for block in observations.blocks:
-        t = block.columns[0] + step / 2 * np.arange(2 * min(len(block.columns), _STEPS) - 1)
+        t = block.columns[0] + step / 2 * np.arange(
+            4 * (min(len(block.columns) - 1, _STEPS) // 2 or 1) + 1
+        )
         table = evaluator.table(block.order, block.rows[spread(len(block.rows), _ROWS)], t)
         table = table * block.gain(1 / observations.input_sizes())
-        gaps = table[:, 1::2] - CubicSpline(t[::2], table[:, ::2], axis=1)(t[1::2])
+        gaps = table - CubicSpline(t[::4], table[:, ::4], axis=1)(t)
         sizes = np.sum(table**2, axes)
         swings.append(np.sqrt(np.sum(gaps**2, axes) / np.where(sizes, sizes, np.inf)).reshape(-1))
     return np.minimum(own, swings)

@@ -131,9 +131,18 @@ def _after_onset(marks: np.ndarray, block: Block, domain: Domain) -> np.ndarray:
     """Unmark the dead time and the onset of a response in time, however abrupt that is."""
     if domain == "frequency" or not marks.any():
         return marks
+    return marks & (_high_counts(block) > _ONSET_SAMPLES) & past_dead_time(block)
+
+
+def past_dead_time(block: Block) -> np.ndarray:
+    """Mark the times after twice the dead time. Until then, the poles for it leave a misfit."""
+    lead = np.sum(_high_counts(block) == 0, axis=1, keepdims=True)
+    return np.arange(len(block.columns)).reshape(-1, 1, 1, 1) >= 2 * lead + _ONSET_SAMPLES
+
+
+def _high_counts(block: Block) -> np.ndarray:
     sizes = np.abs(block.values)
-    is_high = sizes > _ONSET * np.quantile(sizes, _PEAKS, axis=1, keepdims=True)
-    return marks & (np.cumsum(is_high, axis=1) > _ONSET_SAMPLES)
+    return np.cumsum(sizes > _ONSET * np.quantile(sizes, _PEAKS, axis=1, keepdims=True), axis=1)
 
 
 def mirror_images(table: np.ndarray) -> np.ndarray:

@@ -11,7 +11,14 @@ import numpy as np
 from lqoid.fit._engine import Fit, Sections
 from lqoid.fit._kernels._axis import Axis, Shape
 from lqoid.fit._kernels._diagonal import Diagonal, DiagonalSolution, has_diagonal
-from lqoid.fit._kernels._noise import bridged, find_outliers, noise_of, round_off, symmetrised
+from lqoid.fit._kernels._noise import (
+    bridged,
+    find_outliers,
+    noise_of,
+    past_dead_time,
+    round_off,
+    symmetrised,
+)
 from lqoid.fit._kernels._response import Response, ResponseSolution
 from lqoid.fit._kernels._table import Table, TableSolution
 from lqoid.samples import Block, Observations
@@ -201,7 +208,10 @@ class KernelObjective:
         absorbing = 1 + observations.is_linear * self.known.shape[1] / len(self.known)
         variances, shares = [], []
         for block, values, floor, part in zip(other.blocks, fitted, floors, absorbed, strict=True):
-            noise = noise_of(block, values, absorbing * part)
+            part = absorbing * part
+            if self.region.step and self.region.shape.starts_late:
+                part = np.where(past_dead_time(block), part, np.inf)
+            noise = noise_of(block, values, part)
             variances.append(noise.variance + noise.misfit + floor)
             if block.order == self.last_kernel:
                 shares.append(

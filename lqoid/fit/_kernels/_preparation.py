@@ -10,8 +10,8 @@ The method has five stages, of which exact samples need only the first two.
    samples of the interpolant take their place.
 4. **Widening.** H gets more nodes and directions, until its singular values reach the noise.
 5. **Refinement.** Maximum likelihood fits values and derivatives, by variable projection [2] with
-   Kaufman's Jacobian [3]. It starts from QuadBT's poles, and chooses the order by stepwise selection
-   under Akaike's criterion [4].
+   Kaufman's Jacobian [3]. It starts from QuadBT's poles, and chooses the order by stepwise
+   selection under Akaike's criterion [4].
 
 Derivatives that no model reconciles with the values are then left out, and the stages run again.
 

@@ -166,7 +166,8 @@ class Reducer:
         causes, quadrature = _check.of_sparseness(observations), self.decomposition.quadrature
         step = quadrature.step if quadrature.by_shift and not observations.derivatives else None
         aliased = aliasing(evidence.best, observations, step) if step else 0.0
-        if step and np.max(aliased) > np.max(np.hypot(evidence.noise, evidence.misfit)) / 2:
+        others = np.max(np.hypot(evidence.noise, evidence.misfit))
+        if step and np.max(aliased) > min(others / 2, DOUBTFUL):
             causes.insert(0, _check.of_aliasing(step))
         if np.any(aliased):
             evidence = replace(evidence, noise=np.hypot(evidence.noise, aliased), draws=())

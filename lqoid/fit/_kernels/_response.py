@@ -35,7 +35,7 @@ class ResponseSolution:
         return self._as_samples(self.regressions[0].leverages())
 
     def left_open(self, variance: np.ndarray) -> np.ndarray:
-        """Return the variance of the error at samples that were not fitted, of this own `variance`."""
+        """Return the variance of the error at samples of this `variance` that were left out."""
         fitted = self._as_samples(self.regressions[0].fitted_variances())
         return variance + self.term.axis.parts * fitted / self.term.gains[:, None, None] ** 2
 

@@ -28,8 +28,8 @@ _CONVERGED, _MOST_STEPS = 1e-5, 60
 _RIDGE = 1e-13
 # The size of the response at the probes is judged on this many points of the other argument.
 _PROBED_LINES = 40
-# A probe of one argument spans the whole other one, but holds only a few independent values. Were
-# each entry to count, the prior would outweigh weak modes, and buy states that cancel at the probes.
+# A probe beyond one argument spans the whole other one, but holds only a few independent values.
+# Were each entry to count, the prior would outweigh weak modes, and buy states that cancel there.
 _PROBE_VALUES = 8
 # Every point has this much say in the factors of the weights, however little the fit sees of it.
 _LEAST_LEVERAGE = 1e-6
@@ -75,7 +75,7 @@ class TableSolution:
         return np.concatenate([table] * self.term.axes[0].parts, axis=1)
 
     def left_open(self, variance: np.ndarray) -> np.ndarray:
-        """Return the variance of the error at samples that were not fitted, of this own `variance`."""
+        """Return the variance of the error at samples of this `variance` that were left out."""
         return variance / np.maximum(1 - self.leverages(), _LEAST_LEVERAGE)
 
     @cached_property
@@ -171,8 +171,8 @@ class Table:
 
         def side(axis: Axis, own: np.ndarray, other: np.ndarray, lines: np.ndarray) -> Weights:
             kept = spread(lines.shape[3], _PROBED_LINES)
-            probes = axis.probe_variances(lines[:, :, :, kept])
-            other = other[:, :, kept] * other.shape[2] / (len(kept) * parts * _PROBE_VALUES)
+            probes = axis.probe_variances(lines[:, :, :, kept], other.shape[2] / _PROBE_VALUES)
+            other = other[:, :, kept] / (len(kept) * parts)
             probes = np.einsum("spjbia,pjb->pia", probes, other) + 1e-300
             profiles = np.concatenate([own, 1 / np.where(probes > 1e-300, probes, probes.max())], 2)
             return Weights(np.repeat(profiles, parts, axis=2), np.ones(own.shape[1]))
@@ -290,7 +290,7 @@ class Table:
     def _preconditioner(
         self, Q: list[np.ndarray], gains: np.ndarray | float
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the inverse of the normal matrix: of few states its own, else the separable one."""
+        """Invert the normal matrix: that of few states itself, and else the separable one."""
         if self.confidence is None or (n := Q[0].shape[1]) > _FEW_STATES:
             return lambda gradient: gradient / gains
         i, j = np.triu_indices(n)
