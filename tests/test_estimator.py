@@ -186,7 +186,7 @@ def test_bad_parameters_are_named_and_lose_nothing(small, name, value):
 def test_wrong_kinds_of_data():
     with pytest.raises(TypeError, match=r"Expected an xarray\.Dataset, got ndarray"):
         QuadBTEstimator().fit(np.ones((5, 2)))
-    with pytest.raises(ValueError, match=r"make_pipeline\(lqoid.KernelEstimator"):
+    with pytest.raises(ValueError, match="Too few samples"):
         QuadBTEstimator().fit(lqoid.from_records(np.arange(9.0), np.arange(9.0), dt=1))
 
 

@@ -15,9 +15,8 @@ import lqoid
 from lqoid import QuadBTEstimator
 from lqoid._support import _sharing
 from lqoid.datasets import add_noise, make_random_system
-from lqoid.fit import RecordReference
 from lqoid.fit._kernels import _reducer, _screening
-from lqoid.preprocessing import _kernel_estimator
+from lqoid.fit._records import _reducer as _record_reducer
 
 pytestmark = pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
 
@@ -87,9 +86,9 @@ def test_a_pipeline_on_records(tmp_path, monkeypatch):
 
     expected = fit(2)
     fit(1, str(tmp_path))
-    monkeypatch.setattr(_kernel_estimator, "expand", None)
+    monkeypatch.setattr(_record_reducer, "explored", None)
     monkeypatch.setattr(_screening, "decompose", None)
-    monkeypatch.setattr(RecordReference, "_refined", None)
+    monkeypatch.setattr(_record_reducer, "conclude", None)
     assert_same(fit(2, str(tmp_path)), expected)
 
 

@@ -43,7 +43,7 @@ def test_a_few_steps_on_a_slow_plant_give_its_gains(seed):
     u = np.c_[np.repeat([0, 60, 20, 80], 150), np.repeat([0, 50, 90, 10], [70, 200, 130, 200])]
     with pytest.warns(LQOWarning, match="Check the model on other steps"):
         model = fit(from_records(u, noisy(respond(plant, u), 0.1, seed), dt=1))
-    assert (model.r_, model.warnings_) == (4, [])
+    assert model.r_ == 4 and [text[-12:] for text in model.warnings_] == ["[poor-input]"]
     assert distance(model.rom_.H1([0]), plant.H1([0])) < 0.03
 
 

@@ -3,7 +3,7 @@
 from lqoid._support._memory import memory_limit, require_memory
 from lqoid._support._optional import require
 from lqoid._support._progress import progress, showing_progress
-from lqoid._support._sharing import Request, shared, sharing
+from lqoid._support._sharing import Request, leave, shared, sharing
 from lqoid._support._threads import one_blas_thread, side_by_side
 from lqoid._support._warnings import Code, LQOWarning, coded, warn
 
@@ -12,6 +12,7 @@ __all__ = [
     "LQOWarning",
     "Request",
     "coded",
+    "leave",
     "memory_limit",
     "one_blas_thread",
     "progress",

@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 # The cache of the fit in progress, and the digest of its data.
 _current: ContextVar[tuple[Callable[..., Any], str] | None] = ContextVar("sharing", default=None)
+# The result that one step of a pipeline has left for the next, and the digest of its key.
+_left: ContextVar[tuple[str, Any] | None] = ContextVar("left", default=None)
 
 
 @dataclass
@@ -60,12 +62,21 @@ def sharing(memory: Any, data: Any) -> Iterator[None]:
         _current.reset(token)
 
 
+def leave(key: tuple[Any, ...], result: Any) -> None:
+    """Let the next `shared` step take this result, if it has the same key. That holds its data."""
+    _left.set((_digest(key), result))
+
+
 def shared(key: tuple[Any, ...], step: Callable[[Request], T], count: int = 0) -> T:
     """Run a step, or recall its result.
 
     The data, the `key` and what the step learns of the `count` must determine that result. A
     recalled step raises no warning.
     """
+    if (left := _left.get()) is not None:
+        _left.set(None)
+        if left[0] == _digest(key):
+            return left[1]  # type: ignore[no-any-return]
     if (context := _current.get()) is None:
         return step(Request(count))
     cached, name = context[0], _digest(context[1], key)

@@ -27,8 +27,8 @@ def split_factors(data: xr.Dataset) -> tuple[xr.Dataset, Squares]:
     The linear outputs are the factor and then those of `h1`. Each is scaled by its say in y, so
     that a norm of them means something, and `Squares` undoes that.
     """
-    layout, names = read_layout(data), kernel_names(data)
-    (axis,) = layout.dims["h2_factor"]
+    names = kernel_names(data)
+    (axis,) = read_layout(data).dims["h2_factor"] if names else ("",)
     forms = _read_weights(data)
     gains = np.sqrt(np.abs(forms).sum(axis=(0, *range(2, forms.ndim))))
     if not gains.all():  # a response with no say would be fitted for nothing

@@ -18,6 +18,8 @@ CHANNEL = {"u": "input", "y": "output"}
 WARMUP, WARMUP_TIME = "u_warmup", "time_warmup"
 # Marks records whose `hold` was not given, but chosen by `KernelEstimator`. A model's own wins.
 GUESSED_HOLD = "lqoid_guessed_hold"
+# `KernelEstimator` passes on its parameter `quadratic` as this attribute: 0, 1, or absent.
+QUADRATIC = "lqoid_quadratic"
 # Time stamps this close to a uniform grid, in steps, count as rounded.
 _JITTER = 0.15
 # Across a longer run of missing inputs, an interpolation says nothing about the state.

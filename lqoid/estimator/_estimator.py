@@ -14,27 +14,25 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
 from lqoid._support import coded, one_blas_thread, sharing, showing_progress, warn
-from lqoid.data import contents, is_factored, is_power, predict_signal, wrap
-from lqoid.estimator._factored_fit import FACTORED_KINDS, start_factored
-from lqoid.estimator._fitting import KINDS, Fitting, hints, score_data, start_fitting
+from lqoid.data import contents, predict_signal, wrap
 from lqoid.estimator._hold_check import predict_checking_hold
-from lqoid.estimator._passivity import describe_gain, passive_gain
-from lqoid.estimator._pickles import as_plain, from_format_1, from_format_2, from_plain
-from lqoid.estimator._power_fit import POWER_FITTING_KINDS, PowerFitting, power_error, start_power
-from lqoid.estimator._record_score import without_spikes
+from lqoid.estimator._kinds import kind_of
+from lqoid.estimator._pickles import packed, unpacked
+from lqoid.estimator._protocol import Norm
+from lqoid.estimator._retained import Retained
 from lqoid.estimator._settings import check_count, check_memory
+from lqoid.estimator._summary import hints, of_gain
 from lqoid.estimator._uncertainty import UncertaintyMixin
-from lqoid.fit import BAD_SAMPLE, list_doubts
+from lqoid.fit import list_doubts
 
 Data = xr.Dataset | Sequence[xr.Dataset]
 
-# Raise this when the fields of a `Fitting` change, and migrate the older ones.
-_FITTING_FORMAT = 3
-_KINDS = (*KINDS, *FACTORED_KINDS, *POWER_FITTING_KINDS)
+# These parameters do not shape the fit that all orders are made from.
+_INCIDENTAL = ("r", "verbose", "memory")
 
 
 class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
-    """Fit ``x' = Ax + Bu``, ``y = Cx + Du + x'Mx`` to samples of a system's kernels.
+    """Fit ``x' = Ax + Bu``, ``y = Cx + Du + x'Mx`` to kernel samples, a power or records.
 
     The method is quadrature-based balanced truncation (Padhi, Gosea, Pontes Duff and Gugercin),
     followed by a refinement that removes the quadrature error or fits through noise.
@@ -83,6 +81,12 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
     memory : str, path or joblib.Memory, optional
         A folder in which fits to the same data share the work that does not depend on `r`, as in a
         grid search. It changes no result.
+    delay : "auto", float or array of shape (m,), optional
+        The dead time in seconds, for all inputs or for each; it becomes ``rom_.delay``. "auto"
+        estimates it together with the poles, and gives none unless the data show one. None is no
+        dead time. A power does not tell it.
+    quadratic : "auto", True or False, default "auto"
+        For records: whether the output has a square. "auto" lets the records decide.
 
     Attributes
     ----------
@@ -169,6 +173,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         weighting: str = "auto",
         input_scale: ArrayLike | None = None,
         memory: str | os.PathLike[str] | Any = None,
+        delay: str | ArrayLike | None = None,
+        quadratic: str | bool = "auto",
     ) -> None:
         self.r = r
         self.tol = tol
@@ -184,6 +190,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         self.weighting = weighting
         self.input_scale = input_scale
         self.memory = memory
+        self.delay = delay
+        self.quadratic = quadratic
 
     def fit(self, data: Data, y: None = None) -> "QuadBTEstimator":
         """Fit the model.
@@ -191,8 +199,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         Parameters
         ----------
         data : xarray.Dataset
-            Time kernels, transfer functions or a power; or records with the kernels that
-            `KernelEstimator` attaches, in which case the fit is refined on the output error.
+            Time kernels, transfer functions, a power or records; or a list of records.
         y : ignored
 
         Returns
@@ -200,16 +207,15 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         self
         """
         threads = nullcontext() if self.solver == "dense" else one_blas_thread()
-        data, memory = wrap(data), check_memory(self.memory)
+        data, params = wrap(data), self.get_params(deep=False)
+        memory = check_memory(params.pop("memory"))
         with showing_progress(self.verbose), threads, sharing(memory, contents(data)):
-            start = start_factored if is_factored(data) else start_fitting
-            fitting = (start_power if is_power(data) else start)(data, self.get_params())
-            self._adopt(fitting, fitting.reducer.settings.r)
-        self._fitted_with = self._shaping_params()
+            fitted = kind_of(data).of(data, params)
+            self._adopt(Retained(params, fitted=fitted), check_count("r", self.r))
         return self
 
     def with_order(self, r: int | None) -> "QuadBTEstimator":
-        """Return a fitted copy of another order, without decomposing the data again.
+        """Return a fitted copy of another order, without fitting again, unless it was pickled.
 
         Parameters
         ----------
@@ -222,19 +228,22 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         """
         check_is_fitted(self)
         other, order = copy(self).set_params(r=r), check_count("r", r)
-        if self._fitting is None:
+        if self._retained is None:
             raise ValueError(
                 "This estimator was pickled by another release of lqoid. It predicts and scores, "
                 "but another order needs a new fit: set_params(r=...).fit(data)."
             )
-        for name, value in self._shaping_params().items():
-            if value is not (used := self._fitted_with[name]) and not np.array_equal(value, used):
+        for name, used in self._retained.params.items():
+            value = getattr(self, name)
+            if not (name in _INCIDENTAL or value is used or np.array_equal(value, used)):
                 raise ValueError(
                     f"{name} is {value!r}, but with_order builds on the fit with {name}={used!r}. "
                     "Fit again: set_params(r=...).fit(data)."
                 )
         with showing_progress(self.verbose), one_blas_thread():
-            other._adopt(self._fitting.for_order(order), order)
+            other._adopt(self._retained.for_order(order), order)
+        if self.factor_ is None:  # the oldest pickles lack the scales of their factors
+            other.factor_ = None
         return other
 
     def predict(
@@ -273,7 +282,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         """
         check_is_fitted(self)
         with one_blas_thread():
-            if hold is None and not self._source.endswith("records"):
+            if hold is None and not self._knows_hold:
                 y = predict_checking_hold(self.rom_, u, t, x0)
             else:
                 y = predict_signal(self.rom_, u, t, x0=x0, hold=hold)
@@ -294,10 +303,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         y : ignored
         """
         check_is_fitted(self)
-        if is_power(data := wrap(data)):
-            return 1 - power_error(self.rom_, data, self.weighting_) ** 2
-        data = without_spikes(data, self.bad_samples_)
-        return score_data(self.rom_, data, self.weighting_, self._input_scale)
+        data, norm = wrap(data), Norm(self.weighting_, self._input_scale, self.bad_samples_)
+        return kind_of(data).score(self.rom_, data, norm)
 
     def summary(self) -> str:
         """Return a few lines on the model and on what the fit did."""
@@ -312,31 +319,30 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         if not np.isnan(self.expected_error_):
             lines.insert(1, f"expected error: {100 * self.expected_error_:.2g}%")
         if self._passive_gain is not None and self._validity is not None:
-            lines.append(describe_gain(self.rom_, self._passive_gain, *self._validity[1:]))
+            lines.append(of_gain(self.rom_, self._passive_gain, *self._validity[1:]))
         if len(self.moved_poles_) or len(self.dropped_poles_):
             moved, dropped = len(self.moved_poles_), len(self.dropped_poles_)
             lines.append(f"unstable poles: {moved} mirrored, {dropped} dropped")
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings_])
 
-    def _shaping_params(self) -> dict[str, Any]:
-        """Return the parameters that shape the fit for every order."""
-        params = self.get_params(deep=False)
-        return {name: params[name] for name in params.keys() - {"r", "verbose", "memory"}}
-
-    def _adopt(self, fitting: Fitting | PowerFitting, r: int | None) -> None:
+    def _adopt(self, retained: Retained, r: int | None) -> None:
         """Make the model of order `r`; a failure leaves the fitted attributes as they were."""
-        result, reducer = fitting.result(r), fitting.reducer
-        doubts, quadrature = list_doubts(result, r), reducer.decomposition.quadrature
-        self._fitting: Fitting | PowerFitting | None = fitting
-        self._source, self._scope = fitting.describe(result)
+        result = retained.fitted.result(r)
+        doubts, values = list_doubts(result, r), result.singular_values
+        self._source, self._scope, self._passive_gain = retained.fitted.describe(result)
+        self._retained: Retained | None = retained
         self._validity = None if result.validity is None else (*result.validity,)
-        self._passive_gain = passive_gain(fitting, result)
-        self._input_scale = reducer.settings.input_scale if self.input_scale is not None else None
+        self._has_phase, self._knows_hold = result.has_phase, result.knows_hold
+        scale, shape = self.input_scale, result.system.n_inputs
+        self._input_scale = None if scale is None else np.full(shape, scale, float)
         self.rom_, self.r_, self.refine_ = result.system, result.system.n_states, result.method
-        self.factor_, self.weighting_ = result.factor, reducer.weighting
+        self.factor_, self.weighting_, self.n_nodes_ = (
+            result.factor,
+            result.weighting,
+            result.n_nodes,
+        )
         self.hankel_singular_values_ = result.hankel_singular_values
-        self.singular_values_ = reducer.decomposition.singular_values
-        self.n_nodes_ = (len(quadrature.p), len(quadrature.q))
+        self.singular_values_ = result.hankel_singular_values if values is None else values
         self.residual_, self.noise_level_ = result.residual, result.noise_level
         self.expected_error_ = result.error.total if result.error else np.nan
         self.moved_poles_, self.dropped_poles_ = result.moved, result.dropped
@@ -345,38 +351,17 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         for doubt in doubts:
             warn(*doubt)
 
+    def __copy__(self) -> "QuadBTEstimator":
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)  # unlike a pickle, it shares the fit
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if state.get("_fitting") is not None:
-            state["_fitting"] = (_FITTING_FORMAT, as_plain(state["_fitting"]))
-        return state
+        return packed(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"weighting": "auto", "input_scale": None, "memory": None, **state}
-        if "_fit_state" in state:  # from the first release, which had the H2 norm alone
-            on_records = state.pop("_fit_state")[-1] is not None
-            source = "records" if on_records else "{} and {} nodes".format(*state["n_nodes_"])
-            state.update(
-                _source=source, _scope=[], _validity=None, _input_scale=None, _fitting=None
-            )
-            state.update(weighting_="h2", bad_samples_=np.zeros(0, BAD_SAMPLE))
-        elif state.get("_fitting") is not None:
-            version, plain = state["_fitting"]
-            state["_fitting"] = None  # unless it is of a format that this release knows
-            if version == _FITTING_FORMAT:
-                state["_fitting"] = from_plain(plain, _KINDS)
-            elif version == 2:
-                state["_fitting"] = from_format_2(plain, _KINDS)
-            elif version == 1:
-                state["_fitting"] = from_format_1(plain, _KINDS)
-        added = (
-            {"factor_": None, "_passive_gain": None, "expected_error_": np.nan}
-            if "rom_" in state
-            else {}
-        )
-        super().__setstate__({**added, **state})
-        if "rom_" in state and "_fitted_with" not in state:
-            self._fitted_with = self._shaping_params()
+        names = [name for name in QuadBTEstimator._get_param_names() if name != "memory"]
+        super().__setstate__(unpacked(state, names))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

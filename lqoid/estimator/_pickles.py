@@ -1,16 +1,32 @@
 """Pickles that outlive the package's private layout.
 
-A pickle names public classes only, by their public names. What a fit keeps for `with_order`
-travels as plain data, with a format version, and is migrated from those of earlier releases.
+A pickle names public classes only. It holds the settings, the fitted attributes, and the samples as
+plain data. Formats 1 and 2 held the fields of private classes instead, and give up their samples.
 """
 
 import sys
-from dataclasses import fields, is_dataclass, replace
 from types import ModuleType
 from typing import Any
 
-from lqoid.fit import Reference
+import numpy as np
+import xarray as xr
 
+from lqoid.data import (
+    POWER,
+    POWER_STD,
+    QUADRATIC,
+    RECORDED_FACTOR,
+    WEIGHTS,
+    dataset_of,
+    weights_variable,
+    with_labels,
+)
+from lqoid.estimator._retained import Retained
+from lqoid.fit import BAD_SAMPLE
+from lqoid.samples import Block, Observations
+
+# Raise this when the samples or their parameters are stored otherwise, and migrate the older ones.
+_FORMAT = 3
 # The private classes that the first release's pickles name. They also name its public classes,
 # `Decomposition` and `Quadrature` by the modules that still offer them.
 _RETIRED = {
@@ -20,7 +36,16 @@ _RETIRED = {
     "lqoid.refine._balance": ("Reference",),
     "lqoid.refine._strategy": ("Reducer",),
 }
-_KIND = "__kind__"
+# The defaults of the parameters that some releases lacked.
+_LATER = {
+    "weighting": "auto",
+    "input_scale": None,
+    "memory": None,
+    "delay": None,
+    "quadratic": "auto",
+}
+
+State = dict[str, Any]
 
 
 class _Retired:
@@ -34,59 +59,100 @@ def register_retired_modules() -> None:
         vars(module).update(dict.fromkeys(classes, _Retired))
 
 
-def as_plain(value: Any) -> Any:
-    """Turn nested dataclasses into dictionaries."""
-    if is_dataclass(value):
-        parts = {field.name: as_plain(getattr(value, field.name)) for field in fields(value)}
-        return {_KIND: type(value).__name__, **parts}
-    return tuple(map(as_plain, value)) if type(value) is tuple else value
+def packed(state: State) -> State:
+    """Turn an estimator's attributes into those of its pickle."""
+    if (retained := state.get("_retained")) is None:
+        return state
+    state = {name: value for name, value in state.items() if name != "_retained"}
+    stored = {"samples": retained.samples.to_dict(data="array"), "params": retained.params}
+    return {**state, "_fitting": (_FORMAT, stored)}
 
 
-def from_plain(value: Any, kinds: tuple[type, ...]) -> Any:
-    """Undo `as_plain`, for dataclasses of these kinds."""
-    if isinstance(value, dict) and _KIND in value:
-        kind = next(kind for kind in kinds if kind.__name__ == value[_KIND])
-        return kind(**{key: from_plain(part, kinds) for key, part in value.items() if key != _KIND})
-    return tuple(from_plain(part, kinds) for part in value) if type(value) is tuple else value
+def unpacked(state: State, names: list[str]) -> State:
+    """Undo `packed`, or what any release did. The estimator's parameters have these `names`."""
+    state = {**_LATER, **state}
+    if "rom_" not in state:
+        return state
+    if "_fit_state" in state:  # from the first release, which had the H2 norm alone
+        on_records = state.pop("_fit_state")[-1] is not None
+        source = "records" if on_records else "{} and {} nodes".format(*state["n_nodes_"])
+        state.update(_source=source, _scope=[], _validity=None, _input_scale=None)
+        state.update(weighting_="h2", bad_samples_=np.zeros(0, BAD_SAMPLE))
+    later: State = {
+        "factor_": None,
+        "expected_error_": np.nan,
+        "_passive_gain": None,
+        "_retained": None,
+    }
+    later["_knows_hold"] = state["_source"].endswith("records")
+    later["_has_phase"] = not state["_source"].startswith("the power")
+    state = {**later, **state}
+    stored: Any
+    version, stored = state.pop("_fitting", None) or (None, {})
+    if version == _FORMAT:
+        state["_retained"] = Retained(
+            stored["params"], samples=xr.Dataset.from_dict(stored["samples"])
+        )
+    elif version in (1, 2):
+        params = {name: state[name] for name in names} | state.pop("_fitted_with", {})
+        state["_retained"] = Retained(params, samples=_samples_in(stored))
+    return state
 
 
-def from_format_2(value: Any, kinds: tuple[type, ...]) -> Any:
-    """Undo the `as_plain` of format 2. A reference of kernels is held against the samples anew."""
-    if not isinstance(value, dict) or _KIND not in value:
-        return from_plain(value, kinds)
-    if value[_KIND] != "Reducer" or (old := value["reference"]) is None:
-        return from_plain({key: from_format_2(x, kinds) for key, x in value.items()}, kinds)
-    reducer = from_plain({**value, "reference": None}, kinds)
-    known = {key: old[key] for key in ("bad", "uncertainty", "moved", "dropped", "limit")}
-    return replace(reducer, reference=Reference.of(old["system"], reducer.observations, **known))
+def _samples_in(fitting: State) -> xr.Dataset:
+    """Return the samples that a fit of format 1 or 2 holds."""
+    reducer = fitting["reducer"]
+    if "squares" in fitting:
+        return with_labels(_factored(fitting), fitting["labels"])
+    if "samples" in reducer:
+        return _power(reducer["samples"], reducer["offset"])
+    if "records" in fitting:
+        records = fitting["records"]
+        if "h2" in records and not records["h1"].attrs.get("lqoid_insists"):
+            return records
+        return records.assign_attrs({QUADRATIC: int("h2" in records)})
+    own = reducer["observations"]
+    blocks = (Block(**{k: x for k, x in block.items() if k[0] != "_"}) for block in own["blocks"])
+    observations = Observations(own["domain"], tuple(blocks), own["precision"])
+    kernels = dataset_of(observations, reducer["settings"]["input_scale"])
+    return with_labels(kernels, fitting["labels"])
 
 
-def from_format_1(value: Any, kinds: tuple[type, ...]) -> Any:
-    """Undo the `as_plain` of format 1.
+def _factored(fitting: State) -> xr.Dataset:
+    """Undo `split_factors`."""
+    linear, forms = fitting["squares"]["linear"], fitting["squares"]["forms"]
+    count = forms.shape[1] - len(linear) * bool(linear.any())
+    gains = fitting["squares"].get("gains")
+    gains = np.ones(count) if gains is None else gains
+    responses = _samples_in(fitting["linear"]).drop_vars("output", errors="ignore")
+    names = {"h1": "h2_factor", "h1_std": "h2_factor_std", "y": RECORDED_FACTOR}
+    data = responses.drop_dims("output")
+    for name in names.keys() & set(responses):
+        z, scale = responses[name].rename(output="factor"), xr.Variable("factor", gains)
+        data[names[name]] = (z.isel(factor=slice(count)) / scale).astype(z.dtype)
+        if linear.any():
+            gain = xr.Variable("output", linear[:, count:].diagonal())
+            data[name] = (responses[name].isel(output=slice(count, None)) * gain).astype(z.dtype)
+    forms = forms[(slice(None), *[slice(count)] * (forms.ndim - 1))]
+    data[WEIGHTS] = weights_variable(
+        forms * (gains**2 if forms.ndim == 2 else np.outer(gains, gains))
+    )
+    if fitting["records"] is not None:
+        data["y"] = fitting["records"]["y"]
+    labels = fitting.get("factor_labels")
+    return data.assign_coords(factor=labels) if labels else data
 
-    A reference of kernels is kept, and held against the samples anew. That of records is fitted
-    again when it is first needed.
-    """
-    kind = value.get(_KIND) if isinstance(value, dict) else None
-    if kind == "Reducer":
-        parts = {key: part for key, part in value.items() if key not in ("reference", "made_for")}
-        reducer, old = from_plain(parts, kinds), value["reference"]
-        if old is None:
-            return reducer
-        known = {key: old[key] for key in ("bad", "uncertainty", "dropped")}
-        reference = Reference.of(old["system"], reducer.observations, **known)
-        # The search for a reference ended early where only a low order was asked for.
-        is_whole = old["uncertainty"] is None or old["is_complete"] or value["made_for"] is None
-        return replace(reducer, reference=replace(reference, limit=None if is_whole else 0))
-    if kind in ("Fitting", "RecordFitting", "FactoredFitting"):
-        was_refined = kind == "RecordFitting" and value["reference"] is not None
-        value = {**value, "reference": None} if was_refined else value
-        parts = {key: from_format_1(part, kinds) for key, part in value.items()}
-        if kind == "FactoredFitting":
-            lines = {key: parts.pop(key) for key in ("n_lines", "spread")}
-            own = parts["linear"].reducer
-            parts["reducer"] = replace(own, **lines)
-            parts["linear"] = replace(parts["linear"], reducer=parts["reducer"])
-        fitting = from_plain(parts, kinds)
-        return replace(fitting, reference=fitting.unrefined()) if was_refined else fitting
-    return from_plain(value, kinds)
+
+def _power(samples: State, offset: np.ndarray) -> xr.Dataset:
+    """Undo `read_power`. A mean of several readings is repeated as often."""
+    counts = samples["counts"].astype(int)
+    lines = np.repeat(np.arange(counts.shape[1]), counts.max(axis=0))
+    is_read = np.arange(len(lines)) - np.searchsorted(lines, lines) < counts[:, lines]
+    values = np.where(is_read, (samples["values"] + offset)[:, lines], np.nan)
+    dims, omega = ("output", "omega"), ("omega", samples["omega"][lines], {"units": "rad/s"})
+    attrs = {"averages": samples["averages"]} if samples["averages"] else {}
+    kind = np.float32 if samples["precision"] > np.finfo(float).eps else float
+    data = xr.Dataset({POWER: (dims, values.astype(kind), attrs)}, {"omega": omega})
+    if samples["variances"] is not None:
+        data[POWER_STD] = dims, np.sqrt(samples["variances"] * counts)[:, lines]
+    return with_labels(data, samples["labels"])

@@ -1,15 +1,17 @@
 """A fit to a power without its phase, and its score."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lqoid.data import read_power, read_power_for
-from lqoid.estimator._fitting import span_of
+from lqoid.data import POWER, POWER_STD, read_power, read_power_for
+from lqoid.estimator._protocol import Account, Norm
 from lqoid.estimator._settings import check_settings
-from lqoid.fit import POWER_KINDS, PowerReducer, Result
+from lqoid.estimator._summary import of_validity
+from lqoid.fit import PowerReducer, Result, Settings
 from lqoid.samples import PowerSamples, Weighting
 from lqoid.system import LQOSystem
 
@@ -18,30 +20,48 @@ _FEWEST_LINES = 6
 
 
 @dataclass(frozen=True)
-class PowerFitting:
-    """A fit to a power, as far as it does not depend on the order; see `Fitting`."""
+class PowerFit:
+    """The `Fitted` of a power."""
 
     reducer: PowerReducer
+    samples: xr.Dataset
 
-    def for_order(self, r: int | None) -> "PowerFitting":
-        """Return the fitting, refined further if this order takes that."""
-        return replace(self, reducer=self.reducer.for_order(r))
+    @classmethod
+    def of(cls, data: xr.Dataset, params: dict[str, Any]) -> "PowerFit":
+        samples = read_power(data).measured()
+        settings = check_settings(params, len(samples.values), 1)
+        _check(samples, settings)
+        settings = replace(settings, weighting=settings.weighting or samples.default_weighting())
+        own = data[[name for name in (POWER, POWER_STD) if name in data]]
+        return cls(PowerReducer.of(samples, settings), own.compute().copy(deep=True))
+
+    @staticmethod
+    def score(system: LQOSystem, data: xr.Dataset, norm: Norm) -> float:
+        return 1 - power_error(system, data, norm.weighting) ** 2
+
+    def for_order(self, r: int | None) -> "PowerFit":
+        reducer = self.reducer.for_order(r)
+        return self if reducer is self.reducer else replace(self, reducer=reducer)
+
+    def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
+        labels = self.reducer.samples.labels
+        return (model.replace(**labels) for model in self.reducer.alternatives(r, rng))
+
+    def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return self.reducer.alternative_poles(r, rng)
 
     def result(self, r: int | None) -> Result:
-        """Return the model of order `r`."""
         result, labels = self.reducer.result(r), self.reducer.samples.labels
         assert result.factor is not None
         names = {key: value for key, value in labels.items() if key != "output_units"}
         system, factor = result.system.replace(**labels), result.factor.replace(**names)
-        return replace(result, system=system, factor=factor)
+        result = result.found_by(self.reducer.decomposition, self.reducer.weighting)
+        return replace(result, system=system, factor=factor, has_phase=False)
 
-    def describe(self, result: Result) -> tuple[str, list[str]]:
-        """Name what was fitted, and say in a few lines what the model holds for."""
+    def describe(self, result: Result) -> Account:
         reducer, omega = self.reducer, self.reducer.samples.omega
-        band = omega[[0, -1]]
         lines = [
-            f"valid in the band: {span_of(*band)} rad/s ({span_of(*band / (2 * np.pi))} Hz); "
-            f"weighting: {reducer.weighting}; errors are those of the RMS curve",
+            f"{of_validity(result)}; errors are those of the RMS curve",
             "a power does not determine transients: predict and factor_ assume the minimum phase",
         ]
         if result.factor is not None and result.factor.D.any():
@@ -54,17 +74,10 @@ class PowerFitting:
             lines.append(f"offset taken off the readings: {shown}")
         if count := len(result.bad_samples):
             lines.append(f"bad samples left out as outliers: {count}")
-        return f"the power at {len(omega)} frequencies", lines
+        return Account(f"the power at {len(omega)} frequencies", lines)
 
 
-# The dataclasses that it adds to those of a `Fitting`.
-POWER_FITTING_KINDS = (PowerFitting, PowerSamples, *POWER_KINDS)
-
-
-def start_power(data: xr.Dataset, params: dict[str, Any]) -> PowerFitting:
-    """Check a power and the estimator's parameters, and do all that does not depend on `r`."""
-    samples = read_power(data).measured()
-    settings = check_settings(params, len(samples.values), 1)
+def _check(samples: PowerSamples, settings: Settings) -> None:
     if not settings.may_fit:
         raise ValueError(
             f"A power is fitted by least squares: refine must be 'auto' or 'lsq', got "
@@ -78,8 +91,6 @@ def start_power(data: xr.Dataset, params: dict[str, Any]) -> PowerFitting:
             raise ValueError(f"{name} has {seen.sum()} readings, and a fit needs {_FEWEST_LINES}.")
         if values.max() <= 0 or not np.ptp(values[seen]):
             raise ValueError(f"{name} shows no dynamics: it is constant, or never above zero.")
-    weighting = settings.weighting or samples.default_weighting()
-    return PowerFitting(PowerReducer.of(samples, replace(settings, weighting=weighting)))
 
 
 def power_error(system: LQOSystem, data: xr.Dataset, weighting: Weighting) -> float:

@@ -1,169 +1,131 @@
-"""What `QuadBTEstimator` does with data that hold records beside their kernels."""
+"""A fit to input/output records."""
 
-from __future__ import annotations
-
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lqoid.data import as_cube, describe_channels, segments, simulate_records, stated_hold
-from lqoid.estimator._record_score import score_records, with_values, without_fills, without_spikes
-from lqoid.fit import (
-    Choices,
-    Doubt,
-    RecordReference,
-    Result,
-    find_reference,
-    of_bad_count,
-    record_result,
+from lqoid.data import (
+    QUADRATIC,
+    WARMUP,
+    check_records,
+    describe_channels,
+    kernel_names,
+    segments,
+    stated_hold,
 )
-from lqoid.samples import KernelSamples, Segment
+from lqoid.estimator._kernel_fit import KernelFit
+from lqoid.estimator._protocol import Account, Norm
+from lqoid.estimator._record_kernels import complete_from_records, tabulated
+from lqoid.estimator._record_score import score_records, with_values, without_fills, without_spikes
+from lqoid.estimator._settings import check_quadratic, check_settings
+from lqoid.estimator._summary import of_bad_samples
+from lqoid.fit import Doubt, RecordReducer, Result, Settings, of_bad_count
 from lqoid.system import LQOSystem
 
-# `KernelEstimator` notes these on `h1`: the feedback that it found, whether M must stay, how many
-# filters the kernels have, and how the records start.
-_LOOP, _INSISTS, FILTERS, _START = "lqoid_loop", "lqoid_insists", "lqoid_filters", "lqoid_start"
-# The loop is open, closed, or closed within a sample.
-_OPEN, _CLOSED, _INSTANT = range(3)
 # The training score and the residual disagree once the first leaves this many times the variance
 # of the second, and this share of the output's more.
 _DISAGREEMENT, _LEAST_DISAGREEMENT = 1.5, 0.01
 
 
-def levelled(
-    samples: KernelSamples, data: xr.Dataset, scales_inputs: bool
-) -> tuple[KernelSamples, np.ndarray]:
-    """Make the channels alike in size, so that units do not decide which states lead.
+@dataclass(frozen=True)
+class RecordsFit:
+    """The `Fitted` of records.
 
-    Gives the scale (m,) of the inputs too. With one channel nothing changes.
+    Attributes
+    ----------
+    known : keywords for every model: the labels of the records, and D if that was given.
+    fills : a logger's fill values among the samples, as `BAD_SAMPLE` entries.
+    of_kernels : where the settings rule out least squares, the fit that gives the models. It is
+        that of the kernels beside the records, or else of those of the reducer's reference.
     """
-    sizes = []
-    for name, channel in (("u", "input"), ("y", "output")):
-        values = as_cube(data[name], channel)
-        size = np.sqrt(np.nanmean((values - np.nanmean(values, axis=(0, 1))) ** 2, axis=(0, 1)))
-        size = np.where(size > 0, size, size.max() or 1.0)
-        sizes.append(size / np.exp(np.log(size).mean()))
-    scale = sizes[0] if scales_inputs else np.ones(len(sizes[0]))
-    return samples.for_input_scale(scale, 1 / sizes[1]), scale
 
+    reducer: RecordReducer
+    settings: Settings
+    known: dict[str, Any]
+    samples: xr.Dataset
+    fills: np.ndarray
+    of_kernels: KernelFit | None
 
-def notes_of(choices: Choices, n_filters: int) -> dict[str, Any]:
-    """Give what `KernelEstimator` notes for the refinement."""
-    loop = (
-        (_CLOSED if choices.may_have_feedthrough else _INSTANT) if choices.has_feedback else _OPEN
-    )
-    return {
-        _LOOP: loop,
-        _INSISTS: int(bool(choices.quadratic)),
-        FILTERS: n_filters,
-        _START: choices.start,
-    }
+    @classmethod
+    def of(cls, data: xr.Dataset, params: dict[str, Any]) -> "RecordsFit":
+        check_records(data)
+        shape = data["y"].sizes.get("output", 1), data["u"].sizes.get("input", 1)
+        settings = check_settings({**params, "quadratic": "auto"}, *shape)
+        quadratic, D = check_quadratic(params["quadratic"]), settings.feedthrough
+        if quadratic is None and QUADRATIC in data.attrs:
+            quadratic = bool(data.attrs[QUADRATIC])
+        names = [name for name in ("u", WARMUP, "y") if name in data]
+        names += [] if settings.may_fit else kernel_names(data).values()
+        data = data[names].compute().copy(deep=True)  # the caller may reuse its arrays
 
+        known: dict[str, Any] = describe_channels(data)
+        filled, fills = without_fills(data)
+        records = segments(filled)
+        if D is not None:
+            known["D"] = D
+            records = [x._replace(y=x.y - x.u @ D.T) if D.any() else x for x in records]
+        reducer = RecordReducer.of(records, stated_hold(data), quadratic, D is None, settings.r)
+        of_kernels = None
+        if not settings.may_fit:
+            kernels = data if kernel_names(data) else tabulated(reducer.reference, data, quadratic)
+            of_kernels = KernelFit.of(kernels, {**params, "quadratic": "auto"})
+        return cls(reducer, settings, known, data, fills, of_kernels)
 
-def notes_on(data: xr.Dataset) -> dict[str, Any]:
-    """Give what `KernelEstimator` noted; nothing if the kernels come from elsewhere."""
-    return data["h1"].attrs if "h1" in data else {}
+    @staticmethod
+    def score(system: LQOSystem, data: xr.Dataset, norm: Norm) -> float:
+        return score_records(system, without_spikes(data, norm.bad_samples))
 
+    def for_order(self, r: int | None) -> "RecordsFit":
+        reducer = self.reducer.for_order(r)
+        return self if reducer is self.reducer else replace(self, reducer=reducer)
 
-def start_reference(data: xr.Dataset, start: LQOSystem, feedthrough: Any) -> RecordReference:
-    """Begin to refine the stable and balanced model `start`. `feedthrough` is "auto" or D."""
-    notes, hold = notes_on(data), stated_hold(data)
-    loop, has_square = notes.get(_LOOP, _OPEN), bool(start.M.any())
-    choices = Choices(
-        holds=(hold,) if hold else ("zero",) if loop == _INSTANT else (),
-        may_have_feedthrough=isinstance(feedthrough, str) and loop != _INSTANT,
-        quadratic=True
-        if notes.get(_INSISTS)
-        else None
-        if has_square or _LOOP not in notes
-        else False,
-        start=notes.get(_START),
-        has_square=has_square,
-        has_feedback=loop != _OPEN,
-    )
-    return find_reference(arrays_of(data, feedthrough), start, choices, data.attrs.get("hold"))
-
-
-def arrays_of(data: xr.Dataset, feedthrough: Any) -> list[Segment]:
-    """Unpack records, less their fill values and the effect of a known D."""
-    records = segments(without_fills(data)[0])
-    if isinstance(feedthrough, str) or not np.any(feedthrough):
-        return records
-    return [part._replace(y=part.y - part.u @ feedthrough.T) for part in records]
-
-
-def fit_records(
-    data: xr.Dataset, reference: RecordReference, *, r: int | None, tol: float, feedthrough: Any
-) -> Result:
-    """Give the refined model of order `r`, with the labels of the records."""
-    result = record_result(arrays_of(data, feedthrough), reference, r, tol)
-    system = result.system.replace(**describe_channels(data))
-    if not isinstance(feedthrough, str):
-        system = system.replace(D=feedthrough)
-    bad = np.concatenate([without_fills(data)[1], with_values(result.bad_samples, data)])
-    result = replace(result, system=system, bad_samples=np.sort(bad, order=["record", "point"]))
-    findings = [*of_bad_count(len(bad), int(data["y"].count())), *_of_score(result, data)]
-    return replace(result, findings=(*result.findings, *findings))
-
-
-def _of_score(result: Result, data: xr.Dataset) -> list[Doubt]:
-    """Say why the score on the training records is worse than the residual, if it is."""
-    score = score_records(result.system, without_spikes(data, result.bad_samples))
-    if 1 - score <= _DISAGREEMENT * result.residual**2 + _LEAST_DISAGREEMENT:
-        return []
-    if any(np.isnan(part.u).any() for part in segments(data)):
-        cause = "interpolates the missing inputs, which the fit estimated"
-    else:
-        cause = (
-            "takes each record's initial state from its first samples alone, and runs through "
-            "pauses, where the fit estimated a state from all that follows"
+    def result(self, r: int | None) -> Result:
+        if self.of_kernels is not None:
+            result = self.of_kernels.result(r)
+            hold = self.samples.attrs.get("hold") or self.reducer.reference.hold
+            system = result.system.replace(**self.known, hold=hold)
+            system = complete_from_records(system, self.samples, "D" not in self.known)
+            return replace(result, system=system, knows_hold=True)
+        result = self.reducer.result(r, self.settings.tol)
+        bad = np.concatenate([self.fills, with_values(result.bad_samples, self.samples)])
+        result = replace(
+            result,
+            system=result.system.replace(**self.known),
+            bad_samples=np.sort(bad, order=["record", "point"]),
+            weighting=self.settings.weighting or "h2",
         )
-    message = (
-        f"The score on these records, {score:.3g}, is worse than the residual of "
-        f"{result.residual:.1%} suggests. The score {cause}."
-    )
-    return [Doubt("score-differs", message)]
+        findings = of_bad_count(len(bad), int(self.samples["y"].count())) + self._of_score(result)
+        return replace(result, findings=(*result.findings, *findings))
 
+    def describe(self, result: Result) -> Account:
+        steps = sorted({f"{part.dt:.6g} s" for part in self.reducer.records})
+        origin = "as stated" if stated_hold(self.samples) else "chosen by the fit"
+        line = f"sample time: {', '.join(steps)}; hold: {result.system.hold!r}, {origin}"
+        return Account("records", [line, *of_bad_samples(result, "s")])
 
-def complete_from_records(system: LQOSystem, data: xr.Dataset, feedthrough: Any) -> LQOSystem:
-    """Give a model of the kernels what only the records tell: offset, D, hold and labels."""
-    known = _known_feedthrough(system, feedthrough)
-    data, hold = without_fills(data)[0], data.attrs.get("hold") or "linear"
-    system = system.replace(D=known, offset=None, hold=hold, **describe_channels(data))
-    with np.errstate(all="ignore"):
-        simulated = simulate_records(system, data)
-    y, u = as_cube(data["y"], "output", len(simulated)), as_cube(data["u"], "input", len(simulated))
-    usable = np.isfinite(y - simulated) & ~np.isnan(u).any(axis=2, keepdims=True)
-    if not system.is_stable or not usable.any(axis=(0, 1)).all():
-        return system
+    def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
+        return (model.replace(**self.known) for model in self.reducer.alternatives(rng))
 
-    D, offset = system.D.copy(), np.zeros(system.n_outputs)
-    for k in range(system.n_outputs):
-        # The first quarter of each record is where an unknown initial state shows most.
-        rank = np.cumsum(usable[..., k], axis=1)
-        rows = usable[..., k] & (rank > rank[:, -1:] // 4)
-        errors, inputs = (y - simulated)[rows, k], u[rows]
-        if known is None:
-            D[k] = _clear_slopes(inputs, errors, floor=1e-14 * np.var(y[rows, k]))
-            errors = errors - inputs @ D[k]
-        offset[k] = errors.mean()
-    return system.replace(D=D, offset=offset)
+    def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return (model.poles for model in self.reducer.alternatives(rng))
 
-
-def _clear_slopes(inputs: np.ndarray, errors: np.ndarray, floor: float) -> np.ndarray:
-    """Regress errors on inputs; give zeros unless Schwarz's criterion prefers the slopes."""
-    inputs, errors = inputs - inputs.mean(axis=0), errors - errors.mean()
-    sizes = np.where(inputs.any(axis=0), inputs.std(axis=0), 1.0)
-    slopes = np.linalg.lstsq(inputs / sizes, errors, rcond=None)[0] / sizes
-    n_samples, n_inputs = inputs.shape
-    price = n_samples ** (n_inputs / n_samples)
-    return slopes * (np.var(errors) > price * (np.var(errors - inputs @ slopes) + floor))
-
-
-def _known_feedthrough(system: LQOSystem, feedthrough: Any) -> np.ndarray | None:
-    """Give D as (p, m), or None if it is to be estimated."""
-    if isinstance(feedthrough, str):
-        return None
-    return system.replace(D=None if feedthrough is False else feedthrough).D
+    def _of_score(self, result: Result) -> list[Doubt]:
+        """Say why the score on the training records is worse than the residual, if it is."""
+        score = score_records(result.system, without_spikes(self.samples, result.bad_samples))
+        if 1 - score <= _DISAGREEMENT * result.residual**2 + _LEAST_DISAGREEMENT:
+            return []
+        if any(np.isnan(part.u).any() for part in self.reducer.records):
+            cause = "interpolates the missing inputs, which the fit estimated"
+        else:
+            cause = (
+                "takes each record's initial state from its first samples alone, and runs through "
+                "pauses, where the fit estimated a state from all that follows"
+            )
+        message = (
+            f"The score on these records, {score:.3g}, is worse than the residual of "
+            f"{result.residual:.1%} suggests. The score {cause}."
+        )
+        return [Doubt("score-differs", message)]

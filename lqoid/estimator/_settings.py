@@ -17,6 +17,11 @@ def check_settings(params: dict[str, Any], n_outputs: int, n_inputs: int) -> Set
     tol = params["tol"]
     if not isinstance(tol, Real) or not 0 <= float(tol) < 1:
         raise ValueError(f"tol must be a number from 0 up to 1, got {tol!r}.")
+    if check_quadratic(params["quadratic"]) is not None:
+        raise ValueError(
+            "quadratic applies to records only. Kernels give a model with a square if they hold "
+            "h2: for a linear one, drop it with data.drop_vars('h2')."
+        )
     weighting = check_choice("weighting", params["weighting"], WEIGHTINGS)
     return Settings(
         r=check_count("r", params["r"]),
@@ -31,6 +36,7 @@ def check_settings(params: dict[str, Any], n_outputs: int, n_inputs: int) -> Set
         seed=draw_seed(params["random_state"]),
         weighting=None if weighting == "auto" else weighting,
         input_scale=_check_input_scale(params["input_scale"], n_inputs),
+        delay=_check_delay(params["delay"], n_inputs),
     )
 
 
@@ -48,6 +54,15 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if np.ndim(value) or value not in choices:
         raise ValueError(f"{name} must be one of {choices}, got {value!r}.")
     return value
+
+
+def check_quadratic(value: Any) -> bool | None:
+    """Return whether a model of records must have a square; None leaves that to the records."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if not (isinstance(value, str) and value == "auto"):
+        raise ValueError(f"quadratic must be 'auto', True or False; got {value!r}.")
+    return None
 
 
 def check_memory(value: Any) -> Any:
@@ -92,6 +107,19 @@ def _check_input_scale(value: Any, n_inputs: int) -> np.ndarray | None:
             f"inputs, got {value!r}."
         )
     return np.full(n_inputs, scale, dtype=float)
+
+
+def _check_delay(value: Any, n_inputs: int) -> np.ndarray | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    delay = np.asarray(0.0 if value is None else value)
+    is_time = delay.dtype.kind in "fiu" and bool(np.all(np.isfinite(delay) & (delay >= 0)))
+    if not is_time or delay.shape not in ((), (n_inputs,)):
+        raise ValueError(
+            "delay must be None, 'auto', or seconds that are finite and not negative: one number, "
+            f"or one for each of the {n_inputs} inputs; got {value!r}."
+        )
+    return np.full(n_inputs, delay, dtype=float)
 
 
 def draw_seed(random_state: Any) -> int:

@@ -5,30 +5,21 @@ square of any quantity's distance from them covers both the noise and the trunca
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import cycle, islice
 from numbers import Integral
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
 from scipy import linalg, optimize
 from sklearn.utils.validation import check_is_fitted
 
-from lqoid._support import LQOWarning, one_blas_thread, progress, showing_progress
-from lqoid.data import describe_channels, predict_signal, unit_size
-from lqoid.estimator._factored_fit import FactoredFitting
-from lqoid.estimator._fitting import Fitting, RecordFitting
-from lqoid.estimator._power_fit import PowerFitting
-from lqoid.estimator._record_fit import arrays_of
+from lqoid._support import LQOWarning, one_blas_thread, showing_progress
+from lqoid.data import predict_signal, unit_size
+from lqoid.estimator._retained import Retained
 from lqoid.estimator._settings import draw_seed
-from lqoid.fit import N_MODELS, PowerReducer, record_alternatives
 from lqoid.system import LQOSystem
-
-# The models around each fitted one, from when they were first needed. They are no part of a pickle.
-_KEPT: WeakKeyDictionary[LQOSystem, list[LQOSystem]] = WeakKeyDictionary()
-_KEPT_POLES: WeakKeyDictionary[LQOSystem, list[np.ndarray]] = WeakKeyDictionary()
 
 
 class UncertaintyMixin:
@@ -38,7 +29,8 @@ class UncertaintyMixin:
     factor_: LQOSystem | None
     r_: int
     verbose: int
-    _fitting: Fitting | PowerFitting | None
+    _retained: Retained | None
+    _has_phase: bool
 
     def sample_models(self, n_models: int = 20, random_state: Any = None) -> list[LQOSystem]:
         """Draw models that the data allow just as well.
@@ -68,7 +60,11 @@ class UncertaintyMixin:
         """
         if not isinstance(n_models, Integral) or n_models < 1:
             raise ValueError(f"n_models must be an integer of at least 1, got {n_models!r}.")
-        return list(islice(cycle(self._draw(n_models, draw_seed(random_state))), n_models))
+        with showing_progress(self.verbose):
+            models = self._evidence().drawn(
+                n_models, np.random.default_rng(draw_seed(random_state))
+            )
+        return list(islice(cycle(models), n_models))
 
     def modes(self, units: str = "rad/s") -> xr.Dataset:
         """Return the natural frequency, damping ratio and Q of each mode, and its shape.
@@ -100,10 +96,10 @@ class UncertaintyMixin:
         """
         check_is_fitted(self)
         scale = unit_size(xr.DataArray(1.0, name="frequency", attrs={"units": units}), "frequency")
-        system, fitting = self.factor_ or self.rom_, self._evidence()
+        system, drawn = self.factor_ or self.rom_, self._evidence().poles
         poles, shapes = _modes_of(system)
         values = _described(poles, scale)
-        others = [_described(_matched(poles, x[x.imag >= 0]), scale) for x in self._other_poles()]
+        others = [_described(_matched(poles, x[x.imag >= 0]), scale) for x in drawn]
         deviations = np.sqrt(np.mean((np.array(others) - values) ** 2, axis=0))
         quality = 1 / (2 * np.where(values[1] == 0, np.nan, values[1]))
         variables: dict[str, Any] = {}
@@ -114,23 +110,12 @@ class UncertaintyMixin:
         ):
             variables[name] = ("mode", value, {"units": unit})
             variables[f"{name}_std"] = ("mode", std, {"units": unit})
-        shapes = np.abs(shapes) if isinstance(fitting, PowerFitting) else shapes
+        shapes = shapes if self._has_phase else np.abs(shapes)
         modes = xr.Dataset(variables, {"mode": np.arange(len(poles))})
         if system.n_outputs == 1:
             return modes.assign(shape=("mode", shapes[:, 0]))
         labels = {"output": list(system.output_labels)} if system.output_labels else {}
         return modes.assign(shape=(("mode", "output"), shapes)).assign_coords(labels)
-
-    def _other_poles(self) -> list[np.ndarray]:
-        """Return the poles of the models that the data allow. Samples need no whole models."""
-        fitting = self._evidence()
-        if isinstance(getattr(fitting, "linear", fitting), RecordFitting):
-            return [model.poles for model in self._alternatives()]
-        if self.rom_ not in _KEPT_POLES:
-            poles = fitting.reducer.alternative_poles(self.r_, fitting.reducer.settings.rng())
-            with one_blas_thread():
-                _KEPT_POLES[self.rom_] = list(islice(poles, N_MODELS))
-        return _KEPT_POLES[self.rom_]
 
     def _prediction_std(self, y: Any, u: Any, t: Any, x0: Any, hold: str | None) -> Any:
         """Return the standard deviation of the prediction `y`, in its form."""
@@ -154,58 +139,17 @@ class UncertaintyMixin:
             return np.sqrt(sum(np.abs(quantity(x) - ours) ** 2 for x in others) / len(others))
 
     def _alternatives(self) -> list[LQOSystem]:
-        fitting = self._evidence()
-        reducer, key = fitting.reducer, self.rom_
-        of_records = isinstance(getattr(fitting, "linear", fitting), RecordFitting)
-        # Every order that is made from one reference has the same ones.
-        if isinstance(reducer, PowerReducer):
-            key = reducer.reference
-        elif reducer.reference and reducer.settings.may_fit and not of_records:
-            key = reducer.reference.system
-        if key not in _KEPT:
-            _KEPT[key] = self._draw(N_MODELS, reducer.settings.seed)
-        return _KEPT[key]
+        with showing_progress(self.verbose):
+            return self._evidence().models
 
-    def _draw(self, count: int, seed: int) -> list[LQOSystem]:
-        """Return `count` models, or the only one."""
-        models = _allowed_by(self._evidence(), self.rom_.n_states, np.random.default_rng(seed))
-        with showing_progress(self.verbose), one_blas_thread():
-            drawn = zip(progress(range(count), "Drawing models"), models, strict=False)
-            return [model for _, model in drawn]
-
-    def _evidence(self) -> Fitting | PowerFitting:
+    def _evidence(self) -> Retained:
         check_is_fitted(self)
-        if self._fitting is None:
+        if self._retained is None:
             raise ValueError(
                 "This estimator was pickled by another release of lqoid. It predicts and scores, "
                 "but its uncertainty needs a new fit."
             )
-        return self._fitting
-
-
-def _allowed_by(
-    fitting: Fitting | PowerFitting, r: int, rng: np.random.Generator
-) -> Iterator[LQOSystem]:
-    """Yield the models that the data allow, in the user's units."""
-    if isinstance(fitting, PowerFitting):
-        labels = fitting.reducer.samples.labels
-        return (model.replace(**labels) for model in fitting.reducer.alternatives(r, rng))
-    if isinstance(fitting, FactoredFitting):
-        return map(fitting.squared, _allowed_by(fitting.linear, r, rng))
-    if isinstance(fitting, RecordFitting):
-        return _allowed_by_records(fitting, r, rng)
-    models = fitting.reducer.alternatives(r, rng)
-    return (fitting._unscaled(model).replace(**fitting.labels) for model in models)
-
-
-def _allowed_by_records(
-    fitting: RecordFitting, r: int, rng: np.random.Generator
-) -> Iterator[LQOSystem]:
-    data, feedthrough = fitting.records, fitting.feedthrough
-    # Without a reference, the model is that of the estimated kernels alone.
-    records, reference = arrays_of(data, feedthrough), fitting.reference or fitting.unrefined()
-    known = describe_channels(data) | ({} if isinstance(feedthrough, str) else {"D": feedthrough})
-    return (model.replace(**known) for model in record_alternatives(records, reference, r, rng))
+        return self._retained
 
 
 def _modes_of(system: LQOSystem) -> tuple[np.ndarray, np.ndarray]:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lqoid._support import Code
-from lqoid.samples import WORST_ERROR, Domain
+from lqoid.quadbt import Decomposition
+from lqoid.samples import WORST_ERROR, Domain, Weighting
 from lqoid.system import LQOSystem
 
 # This many models tell a deviation to a tenth, which takes half a percent off a 95% interval.
@@ -88,6 +89,10 @@ class Result:
     findings : the doubts that only this kind of data can raise.
     moved, dropped : the unstable poles that were mirrored, and removed.
     factor : the linear model of the responses under a sum of squares or a power.
+    weighting : the norm of the errors.
+    singular_values, n_nodes : those of QuadBT's data matrix, if there is one.
+    has_phase : whether the data tell the phases of the outputs.
+    knows_hold : whether they tell how an input moves between its samples.
     """
 
     system: LQOSystem
@@ -106,3 +111,14 @@ class Result:
     moved: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     dropped: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     factor: LQOSystem | None = None
+    weighting: Weighting = "h2"
+    singular_values: np.ndarray | None = None
+    n_nodes: tuple[int, int] = (0, 0)
+    has_phase: bool = True
+    knows_hold: bool = False
+
+    def found_by(self, decomposition: Decomposition, weighting: Weighting) -> "Result":
+        """Note what QuadBT has decomposed, and the norm."""
+        nodes = len(decomposition.quadrature.p), len(decomposition.quadrature.q)
+        values = decomposition.singular_values
+        return replace(self, singular_values=values, n_nodes=nodes, weighting=weighting)

@@ -11,7 +11,7 @@ REFINEMENTS = ("auto", None, "balance", "h2", "lsq")
 
 @dataclass(frozen=True)
 class Settings:
-    """Valid parameters. A `feedthrough` or a `weighting` of None is to be found from the data."""
+    """Valid parameters. A `feedthrough`, `weighting` or `delay` of None is found from the data."""
 
     r: int | None
     tol: float
@@ -25,6 +25,7 @@ class Settings:
     seed: int
     weighting: Weighting | None
     input_scale: np.ndarray | None
+    delay: np.ndarray | None
 
     @property
     def may_fit(self) -> bool:

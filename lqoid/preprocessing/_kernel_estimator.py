@@ -13,13 +13,11 @@ from lqoid._support import one_blas_thread, showing_progress, warn
 from lqoid.data import (
     CHANNEL,
     GUESSED_HOLD,
+    QUADRATIC,
     WARMUP,
-    LQODataset,
-    assemble,
     channel_labels,
     check_hold,
     check_records,
-    describe_channels,
     is_dataset_list,
     is_signal,
     match_channels,
@@ -27,16 +25,9 @@ from lqoid.data import (
     stated_hold,
     wrap,
 )
-from lqoid.estimator import notes_of, without_fills
+from lqoid.estimator import check_quadratic, memory_of, tabulated, without_fills
 from lqoid.fit import expand
 from lqoid.preprocessing._base import DatasetStep
-from lqoid.system import LQOSystem
-
-# A kernel is forgotten once it has decayed by exp(-7), about a thousandth.
-_TIME_CONSTANTS = 7
-# QuadBT's work grows with the cube of the lags for `h2`, and far less for `h1` alone.
-_FEWEST_LAGS, _MOST_LAGS, _MOST_LINEAR_LAGS = 65, 257, 1025
-_MOST_ENTRIES = 100_000
 
 
 class KernelEstimator(DatasetStep):
@@ -45,7 +36,11 @@ class KernelEstimator(DatasetStep):
     The kernels are those of a model with all the states that the input explains. Its poles start
     from a long ARX model, and move to minimise the output error. Its coefficients are a ridge
     regression, with a strength for each kernel that maximises the marginal likelihood. Spikes and
-    fill values are left out. `QuadBTEstimator` then refines that model, and chooses its order.
+    fill values are left out.
+
+    `QuadBTEstimator` takes records without this step. Behind it, it gives the same model, with the
+    `hold` and `quadratic` that are set here; it reads the kernels only if its `refine` rules out
+    least squares.
 
     Parameters
     ----------
@@ -132,18 +127,16 @@ class KernelEstimator(DatasetStep):
         check_records(records)
         parts = segments(without_fills(records)[0])
         hold = self.hold or stated_hold(records)
-        quadratic = None if isinstance(self.quadratic, str) else bool(self.quadratic)
+        quadratic = check_quadratic(self.quadratic)
         with showing_progress(self.verbose), one_blas_thread():
             found = expand(parts, hold=hold, quadratic=quadratic, max_order=int(self.max_order))
             for doubt in found.doubts:
                 warn(*doubt)
             expansion = found.system
             self.hold_, self.poles_ = expansion.hold, expansion.poles
-            self.memory_ = float(-_TIME_CONSTANTS / self.poles_.real.max())
             self.regularization_, self.noise_level_ = found.strengths, found.noise_level
-            t = self._lags(min(part.dt for part in parts), expansion)
-            self.kernels_ = _sample(expansion, t, records, with_h2=quadratic is not False)
-        self.kernels_["h1"].attrs.update(notes_of(found.choices, expansion.n_states))
+            self.memory_ = memory_of(expansion)
+            self.kernels_ = tabulated(expansion, records, quadratic, self.memory, self.n_lags)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -169,6 +162,9 @@ class KernelEstimator(DatasetStep):
         for name, channel in CHANNEL.items():
             records, kernels = _align(records, kernels, name, channel)
         data = self._with_hold(records.assign(kernels.data_vars))
+        data.attrs = {name: value for name, value in data.attrs.items() if name != QUADRATIC}
+        if (quadratic := check_quadratic(self.quadratic)) is not None:
+            data.attrs[QUADRATIC] = int(quadratic)
         if hold := self.hold or stated_hold(data):
             return wrap(data.assign_attrs(hold=hold))
         return wrap(data.assign_attrs({"hold": self.hold_, GUESSED_HOLD: self.hold_}))
@@ -181,8 +177,6 @@ class KernelEstimator(DatasetStep):
 
     def _check_parameters(self) -> None:
         check_hold(self.hold)
-        if not (isinstance(self.quadratic, bool | np.bool_) or self.quadratic == "auto"):
-            raise ValueError(f"quadratic must be 'auto', True or False; got {self.quadratic!r}.")
         for name, least in (("max_order", 1), ("n_lags", 8)):
             value = getattr(self, name)
             if value is None and name == "n_lags":
@@ -193,37 +187,6 @@ class KernelEstimator(DatasetStep):
             isinstance(self.memory, numbers.Real) and 0 < float(self.memory) < np.inf
         ):
             raise ValueError(f"memory must be a positive time in seconds; got {self.memory!r}.")
-
-    def _lags(self, dt: float, expansion: LQOSystem) -> np.ndarray:
-        """Choose the times at which to sample the kernels."""
-        n_channels = expansion.D.size * expansion.n_inputs
-        fewest = max(_FEWEST_LAGS, 6 * len(self.poles_) // min(expansion.D.shape) + 1)
-        most = int(np.clip(np.sqrt(_MOST_ENTRIES / n_channels), fewest, max(_MOST_LAGS, fewest)))
-        most = most if expansion.M.any() else max(most, _MOST_LINEAR_LAGS // expansion.n_inputs)
-        fastest = np.abs(self.poles_).max()
-        span = self.memory_ if self.memory is None else float(self.memory)
-        # Ten samples to the fastest time constant if there is room, and never less than one,
-        # except that the records resolve nothing finer than their own step.
-        count = int(self.n_lags or np.clip(10 * span * fastest, fewest, most))
-        if self.memory is None:
-            span = min(span, (count - 1) * max(1 / fastest, dt / 2))
-        return np.linspace(0, span, count)
-
-
-def _sample(expansion: LQOSystem, t: np.ndarray, records: xr.Dataset, with_h2: bool) -> LQODataset:
-    """Tabulate the kernels, with the channel dimensions and labels of the records."""
-    arrays = {"h1": expansion.h1(t), "dh1": expansion.h1(t, derivative=True)}
-    # A large table of zeros is cut down to its corners.
-    is_small = len(t) ** 2 * expansion.D.size * expansion.n_inputs <= _MOST_ENTRIES
-    times = t if is_small or expansion.M.any() else t[[0, -1]]
-    if with_h2:
-        arrays.update(h2=expansion.h2(times, times), dh2=expansion.h2(times, times, True))
-    described = describe_channels(records)
-    labels = described["input_labels"], described["output_labels"]
-    kernels = assemble("t", (t, times, times), arrays, "s", *labels)
-    if "input" not in records.dims:
-        kernels = kernels.squeeze(["input1", "input2"] * with_h2, drop=True).squeeze("input")
-    return wrap(kernels if "output" in records.dims else kernels.squeeze("output"))
 
 
 def _align(

@@ -15,7 +15,7 @@ from lqoid.samples._grids import (
     trapezoid_weights,
 )
 from lqoid.samples._kernels import Domain, Kernel, KernelSamples
-from lqoid.samples._misfit import WORST_ERROR, Observations, relative_error
+from lqoid.samples._misfit import MAX_OBSERVED_ENTRIES, WORST_ERROR, Observations, relative_error
 from lqoid.samples._power import PowerSamples
 from lqoid.samples._roughness import relative_noise
 from lqoid.samples._segments import Segment
@@ -32,6 +32,7 @@ from lqoid.samples._weighting import (
 
 __all__ = [
     "LOOKUP_RTOL",
+    "MAX_OBSERVED_ENTRIES",
     "SAMPLED_SHARE",
     "WEIGHTINGS",
     "WORST_ERROR",

@@ -18,7 +18,7 @@ from lqoid.system import LQOSystem
 WORST_ERROR = 1e6
 # These bound the memory of a score, and that of a fit to a table of h2.
 _BLOCK_ENTRIES = 2**22
-_MAX_OBSERVED_ENTRIES = 3_000_000
+MAX_OBSERVED_ENTRIES = 3_000_000
 _MAX_COLUMNS = 2500
 # This many rows show whether a model is exact, and what a typical deviation is.
 _PROBE_ROWS = 300
@@ -56,7 +56,7 @@ class Observations:
                 per_point = math.prod(kernel.values.channels) * len(
                     samples.signed(kernel, rows[:1])
                 )
-                points = max(_MAX_OBSERVED_ENTRIES // per_point, 10_000)
+                points = max(MAX_OBSERVED_ENTRIES // per_point, 10_000)
                 rows = rows[spread(len(rows), int(np.sqrt(points)))]
                 columns = columns[
                     spread(len(columns), max(min(points // len(rows), _MAX_COLUMNS), len(rows)))

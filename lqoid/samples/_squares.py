@@ -17,12 +17,12 @@ class Squares:
     """The outputs ``y[k] = linear[k] z + z' forms[k] z`` of k linear responses z.
 
     `linear` is (p, k); `forms` is (p, k, k), or (p, k) for diagonals. The leading responses are
-    a dataset's factor times these `gains`, if they are known.
+    a dataset's factor times these `gains`.
     """
 
     linear: np.ndarray
     forms: np.ndarray
-    gains: np.ndarray | None = None
+    gains: np.ndarray
 
     @cached_property
     def _spectra(self) -> list[tuple[np.ndarray, np.ndarray | None]]:

@@ -145,7 +145,7 @@ class Reducer:
             bad_samples=_check.list_bad_samples(observations, bad),
             moved=model.moved,
             dropped=model.dropped,
-        )
+        ).found_by(self.decomposition, self.weighting)
 
     def evidence(self, system: LQOSystem) -> tuple[Evidence, tuple[Doubt, ...]]:
         """Return what the samples tell of the reference, or without one of this model of QuadBT's.
@@ -190,17 +190,17 @@ class Reducer:
             stabilize(system, self.observations.error) if settings.stabilize else Stabilized(system)
         )
 
-    def alternatives(self, r: int, rng: np.random.Generator) -> Iterator[LQOSystem]:
+    def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
         """Yield models with all the states that the samples support: of clean ones, only one."""
         best = self._best_estimate(r)
         return refits(best, rng) if isinstance(best, Fit) else iter([best])
 
-    def alternative_poles(self, r: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield the poles of such models, for far less."""
         best = self._best_estimate(r)
         return refitted_poles(best, rng) if isinstance(best, Fit) else iter([best.poles])
 
-    def _best_estimate(self, r: int) -> Fit | LQOSystem:
+    def _best_estimate(self, r: int | None) -> Fit | LQOSystem:
         """Return the fit through the noise, or the system behind clean samples."""
         reducer = self
         if not self.settings.may_fit:  # its model may have taken the noise for the system

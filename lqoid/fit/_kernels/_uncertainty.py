@@ -6,6 +6,7 @@ from a residual bootstrap, which also holds where the noise is not as the fit to
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import signal
@@ -23,6 +24,8 @@ _DRAWN_STATES, _FEWEST_DRAWS, _MOST_DRAWS = 24, 2, 4
 NUDGE = 0.01
 # A draw changes a decay or a frequency by at most exp of this.
 _LONGEST_STEP = 3.0
+# A curvature is measured over this many deviations, and is at least this share of the assumed one.
+_DIFFERENCE, _LEAST_CURVATURE = 0.3, 0.03
 # A refit starts next to its minimum, and so needs few steps.
 _REFIT_STEPS = 4
 # The correlation between neighbours stays below this, so that a draw settles while it runs in.
@@ -66,10 +69,10 @@ def moved_poles(fit: Fit, step: np.ndarray) -> np.ndarray:
 def refits(fit: Fit, rng: np.random.Generator) -> Iterator[LQOSystem]:
     """Yield ever more fits to a fit's own kernels, with new noise like its residual."""
     fit = _without_feigned_modes(fit)
-    tolerance = fit.order / fit.objective.n_values
+    tolerance, root = fit.order / fit.objective.n_values, _measured_root(fit)
 
     def refit(noisy: Fit) -> Fit:
-        return descend(noisy, _REFIT_STEPS, tolerance)
+        return descend(_stepped(noisy, root), _REFIT_STEPS - 1, tolerance)
 
     return (fit.objective.system(refit(noisy)) for noisy in _renoised(fit, refit, rng))
 
@@ -77,15 +80,29 @@ def refits(fit: Fit, rng: np.random.Generator) -> Iterator[LQOSystem]:
 def refitted_poles(fit: Fit, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Yield the poles of such fits for far less: after one step, with the fit's own curvature."""
     fit = _without_feigned_modes(fit)
-    root = posterior_root(fit)
+    root = _measured_root(fit)
+    noisy = _renoised(fit, partial(_stepped, root=root), rng)
+    return (moved_poles(fit, root @ _gradient(x, fit) @ root) for x in noisy)
 
-    def step(noisy: Fit) -> np.ndarray:
-        return root @ _gradient(noisy) @ root
 
-    def refit(noisy: Fit) -> Fit:
-        return min(noisy, noisy.moved(step(noisy)), key=lambda other: other.cost)
+def _stepped(fit: Fit, root: np.ndarray) -> Fit:
+    return min(fit, fit.moved(root @ _gradient(fit, fit) @ root), key=lambda other: other.cost)
 
-    return (moved_poles(fit, step(noisy)) for noisy in _renoised(fit, refit, rng))
+
+def _measured_root(fit: Fit) -> np.ndarray:
+    """Return `posterior_root`, with the curvature of a table from differences of its gradient.
+
+    The Gauss-Newton matrix takes each weight for a row's times a column's. Where they are not, it
+    can be many times too large.
+    """
+    root, free = posterior_root(fit), fit.sections.is_free.ravel()
+    if getattr(fit.objective.terms[-1], "confidence", None) is None:
+        return root
+    assumed = np.sum([x.gauss_newton()[0] for x in fit.regressions], axis=0)[np.ix_(free, free)]
+    slopes = _gradient(fit, fit) - [_gradient(fit.moved(_DIFFERENCE * x), fit) for x in root]
+    excess = root @ (assumed @ root.T - slopes.T / _DIFFERENCE)
+    shares, axes = np.linalg.eigh(np.eye(len(root)) - (excess + excess.T) / 2)
+    return np.asarray((axes / np.sqrt(np.maximum(shares, _LEAST_CURVATURE))).T @ root)
 
 
 def _renoised(fit: Fit, refit: Callable[[Fit], Fit], rng: np.random.Generator) -> Iterator[Fit]:
@@ -108,8 +125,8 @@ def _renoised(fit: Fit, refit: Callable[[Fit], Fit], rng: np.random.Generator) -
         yield drawn(noises)
 
 
-def _gradient(fit: Fit) -> np.ndarray:
-    """Return the J'r of the samples, as `Fit.gauss_newton` does, without its costly J'J."""
+def _gradient(fit: Fit, origin: Fit) -> np.ndarray:
+    """Return the J'r of the samples in the free parameters of `origin`, without the costly J'J."""
     sections, total = fit.sections, np.zeros(fit.sections.is_free.shape)
     k, m = len(sections), sections.directions.shape[2]
     for each in fit.regressions:
@@ -118,7 +135,7 @@ def _gradient(fit: Fit) -> np.ndarray:
         scores = np.einsum("iak,ijkf->jkaf", each.coefficients.reshape(-1, 2, k), scores)
         by_input = np.einsum("jkpaf,jkaf->jpk", sections.tangents[:, :, 1:], scores)
         total += np.vstack([by_input[:, :2].sum(axis=0), *by_input[:, 2:]])
-    return total[sections.is_free]
+    return total[origin.sections.is_free]
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,6 @@ feedthrough. So z is what is fitted: QuadBT finds its poles in the minimum-phase
 readings, and the engine moves them and chooses their number on the power itself.
 """
 
-from lqoid.fit._power._noise import PowerNoise
 from lqoid.fit._power._reducer import PowerReducer
-from lqoid.fit._power._start import Start
 
-# The dataclasses that a `PowerReducer` adds to those of a fit to kernels.
-POWER_KINDS = (PowerNoise, PowerReducer, Start)
-
-__all__ = ["POWER_KINDS", "PowerReducer"]
+__all__ = ["PowerReducer"]

@@ -147,7 +147,7 @@ class PowerReducer:
             A, B, C = np.vstack([np.hstack([A, B]), -last]), last, np.hstack([C, z.D])
         return LQOSystem(A, B, M=C[:, :, None] * C[:, None])
 
-    def alternatives(self, r: int, rng: np.random.Generator) -> Iterator[LQOSystem]:
+    def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
         """Yield models from Laplace's approximation to the posterior."""
         fit, size = self._restored, self._scatter
         for step in self._steps(rng):
@@ -157,7 +157,7 @@ class PowerReducer:
             other = replace(other, solutions=(solution,))
             yield self.squared(likeliest_factor(other, may_move=False))
 
-    def alternative_poles(self, r: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield the poles of such models, for far less."""
         return (moved_poles(self._restored, step) for step in self._steps(rng))
 

@@ -11,9 +11,9 @@ from scipy import optimize
 from lqoid.fit._doubts import POOR
 from lqoid.fit._engine import converged, descend
 from lqoid.fit._records._causes import USELESS, lead_of
-from lqoid.fit._records._expansion import explored
 from lqoid.fit._records._forms import TRIAL
 from lqoid.fit._records._onset import first_lags, idle_times
+from lqoid.fit._records._search import explored
 from lqoid.fit._records._signals import Signals
 from lqoid.fit._records._spikes import suspects
 from lqoid.samples import Segment

@@ -9,27 +9,30 @@ from lqoid.fit._doubts import POOR
 from lqoid.fit._records import _check
 from lqoid.fit._records._causes import causes
 from lqoid.fit._records._forms import Choices
+from lqoid.fit._records._inputs import of_input
 from lqoid.fit._records._objective import RecordFit
 from lqoid.fit._records._onset import idle_times
-from lqoid.fit._records._reference import RecordReference, enlarged, reduced
+from lqoid.fit._records._reduction import enlarged, reduced
 from lqoid.fit._result import BAD_SAMPLE, Doubt, Result
 from lqoid.samples import Segment
 from lqoid.system import LQOSystem
 
+# A fit that leaves this share of every output's variance suggests unrelated u and y.
+_UNEXPLAINED = 0.9
+
 
 def record_result(
-    records: Sequence[Segment], reference: RecordReference, r: int | None, tol: float
+    records: Sequence[Segment], best: RecordFit, choices: Choices, r: int | None, tol: float
 ) -> Result:
     """Return the model of order `r`; with None, of the order that the records and `tol` leave."""
-    fit = best = reference.fit(records)
-    values = best.system().hankel_singular_values()
+    fit, values = best, best.system().hankel_singular_values()
     order = r or max(int(np.sum(values > tol * values[0])), 1)
     if order != best.order:
         fit = (reduced if order < best.order else enlarged)(best, order)
     system = _without_idle_offset(fit, best)
     level, residual = float(np.sqrt(best.mean_squares.mean())), _residual(fit, best)
     stretches = _check.Residual.of(best)
-    findings = _findings(records, fit, best, reference.choices, stretches)
+    findings = _findings(records, fit, best, choices, stretches)
     delay = float(idle_times(fit).max())
     is_explained = any(
         doubt.code in ("dead-time", "output-leads", "unstable-plant") for doubt in findings
@@ -45,7 +48,19 @@ def record_result(
         truncation=float(np.sqrt(max(residual**2 - level**2, 0))),
         findings=tuple(findings),
         bad_samples=_spikes(records, best),
+        knows_hold=True,
     )
+
+
+def of_explanation(fit: RecordFit) -> list[Doubt]:
+    """Say whether the input explains next to nothing."""
+    if (left := fit.mean_squares.min()) <= _UNEXPLAINED:
+        return []
+    message = (
+        f"The input explains only {max(1 - left, 0):.0%} of the output's variance. "
+        "Check that u and y belong together and are aligned in time."
+    )
+    return [Doubt("poor-fit", message)]
 
 
 def _findings(
@@ -61,7 +76,12 @@ def _findings(
     misfit = stretches.doubts(records)
     drift = _check.of_drift(best) if not stretches.is_local else []
     found = found or (misfit or _check.of_size(level)) + slow + drift
-    return [*_check.of_count(fit if fit.order > best.order else best), *found]
+    poor = of_input(best.objective.excitation.signals, best.solution.regressors.n_squared)
+    return [
+        *(poor or of_explanation(best)),
+        *_check.of_count(fit if fit.order > best.order else best),
+        *found,
+    ]
 
 
 def _residual(fit: RecordFit, best: RecordFit) -> float:

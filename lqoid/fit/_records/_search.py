@@ -22,6 +22,7 @@ from lqoid.fit._engine import (
     penalty,
     select_order,
 )
+from lqoid.fit._records._arx import Arx, compressed
 from lqoid.fit._records._forms import (
     MOST_SQUARED,
     SMALL,
@@ -33,6 +34,7 @@ from lqoid.fit._records._forms import (
     with_square,
     without_feigned_feedthrough,
 )
+from lqoid.fit._records._inputs import is_poor, likely_holds
 from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective
 from lqoid.fit._records._regressors import Form
 from lqoid.fit._records._signals import Signals
@@ -40,6 +42,8 @@ from lqoid.fit._records._spikes import suspects
 from lqoid.fit._records._states import Excitation
 from lqoid.fit._records._uncertainty import chance_gain
 
+# The most states of a model of records.
+MOST_STATES = 200
 # Models are compared on about this many rows, and only the last steps use them all.
 SEARCH_ROWS = 8192
 # The residual of a start is misfit, and counts as this many samples an output.
@@ -50,6 +54,17 @@ CHANGED, _SAME = 2.0, 0.25
 NEAR_THE_LIMIT = 0.75
 # The last descent, on more rows than the search had.
 ON_ALL_ROWS = (8, 0.03)
+
+
+def explored(
+    signals: Signals, hold: str | None, quadratic: bool | None, may_have_feedthrough: bool = True
+) -> tuple[RecordFit, Choices]:
+    """Explore the records, or enough of their rows, from the poles of a long ARX model."""
+    holds = (hold,) if hold else likely_holds(signals)
+    choices = Choices(holds, may_have_feedthrough, quadratic, is_poor(signals))
+    series, step = signals.series()
+    starts = Arx(compressed(series)).realisations(MOST_STATES, step)
+    return explore(first_fit(signals.thinned(SEARCH_ROWS), choices, starts), choices)
 
 
 def first_fit(signals: Signals, choices: Choices, starts: Iterable[Sections]) -> RecordFit:

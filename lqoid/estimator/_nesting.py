@@ -32,7 +32,7 @@ def fitted_system(model: Any) -> LQOSystem:
 def deviation_of(model: Any) -> Deviation | None:
     """Return what gives the standard deviation of a function of the system; None without data."""
     model = last_step(model)
-    return None if getattr(model, "_fitting", None) is None else model._deviation
+    return None if getattr(model, "_retained", None) is None else model._deviation
 
 
 def reaching_last_step(model: Any, data: Any) -> Any:
