@@ -347,6 +347,7 @@ def load_benchmark(
         M=np.repeat(forms, len(outputs), axis=0) if len(forms) == 1 else forms,
         D=system.D[np.ix_(outputs, inputs)],
         offset=system.offset[outputs],
+        delay=system.delay[inputs],
         input_labels=keep(system.input_labels, inputs),
         output_labels=keep(system.output_labels, outputs),
         input_units=keep(system.input_units, inputs),

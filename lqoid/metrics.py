@@ -21,7 +21,7 @@ from lqoid.estimator import (
     scored_outputs,
 )
 from lqoid.samples import WEIGHTINGS, WORST_ERROR
-from lqoid.system import LQOSystem
+from lqoid.system import LQOSystem, h2_distance
 
 __all__ = [
     "h2_error",
@@ -55,14 +55,14 @@ def h2_error(reference: Any, model: Any, *, relative: bool = False) -> float:
     1.0
     """
     first, second = fitted_system(reference), fitted_system(model)
-    difference = first - second
-    gap = np.abs(difference.D).max()
+    distance = h2_distance(first, second)
+    gap = np.abs(first.D - second.D).max()
     if gap > 0.05 * max(np.abs(first.D).max(), np.abs(second.D).max()):
         warn(
             "feedthrough-differs",
             f"The feedthroughs differ by {gap:.3g}, which the H2 error leaves out.",
         )
-    return difference.h2_norm() / (first.h2_norm() if relative else 1.0)
+    return distance / (first.h2_norm() if relative else 1.0)
 
 
 def kernel_error(model: Any, data: xr.Dataset, *, weighting: str | None = None) -> float:

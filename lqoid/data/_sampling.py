@@ -227,7 +227,8 @@ def _sample_system(
                     evaluator.combine(factors[name[1:]], evaluator.state_slopes(points), out)
     tables = {name: as_table(x, factors[name.lstrip("d")], m) for name, x in matrices.items()}
     if feedthrough:
-        tables["h1"] += system.D[:, None, :]
+        for name in {"h1", "dh1"} & set(tables):
+            tables[name] += evaluator.feedthrough(axes[0], name == "dh1")[:, :, None]
     arrays = {name: t[0, :, :, 0] if ORDERS[name] == 1 else t for name, t in tables.items()}
     if p == m == 1:
         arrays = {name: a.reshape(a.shape[: ORDERS[name]]) for name, a in arrays.items()}

@@ -3,6 +3,7 @@
 The linear models of these libraries hold A, B, C and D, so M and the offset stay behind. Give an
 imported model its quadratic term with ``system.replace(M=...)``. A `DiscreteLQOSystem` can
 be exported to the three libraries, in their standard form; only continuous models are imported.
+Their continuous models cannot hold a delay, so a system with one must be discretised first.
 """
 
 from lqoid.exchange._libraries import (

@@ -8,6 +8,7 @@ from scipy import signal
 from lqoid._support import require
 from lqoid.exchange._checks import check_system, refuse_discrete
 from lqoid.exchange._realisation import realise_polynomials, realise_roots
+from lqoid.exchange._standard_form import standard_form
 from lqoid.system import DiscreteLQOSystem, LQOSystem, is_second_order
 
 Model = LQOSystem | DiscreteLQOSystem
@@ -78,7 +79,7 @@ def to_control_nonlinear(system: Model) -> Any:
     def output(t: float, x: np.ndarray, u: np.ndarray, params: dict) -> np.ndarray:
         own = x[: system.n_states]
         if isinstance(system, DiscreteLQOSystem):
-            own = own + system.B[0] @ u
+            own = own + system.B[0] @ (u * (system.delay_steps == 0))
         return C @ x + D @ u + system.M @ own @ own + system.offset
 
     dt = _sample_time(system)
@@ -149,24 +150,15 @@ def from_pymor(model: Any) -> LQOSystem:
 def _linear_part(system: Model) -> list[np.ndarray]:
     """Return copies of A, B, C and D that the other library may change."""
     if isinstance(system, DiscreteLQOSystem):
-        return _standard_form(system)
+        return standard_form(system)
     check_system(system)
+    if system.delay.any():
+        raise ValueError(
+            f"The system has a delay of {system.delay.tolist()} s, which a continuous state-space "
+            "model cannot hold. Export system.discretize(dt), which holds it exactly. Or export "
+            "system.replace(delay=None), and put an approximation such as control.pade before it."
+        )
     return [getattr(system, name).copy() for name in "ABCD"]
-
-
-def _standard_form(system: DiscreteLQOSystem) -> list[np.ndarray]:
-    """Return the matrices of ``z[k+1] = A z[k] + B u[k]``, ``y[k] = C z[k] + D u[k]``.
-
-    The state z is ``x[k] - B[0] u[k]``, and then the inputs ``u[k-1], u[k-2], ...`` that the taps
-    from ``B[2]`` on need.
-    """
-    n, m, taps = system.n_states, system.n_inputs, system.B
-    top = np.hstack([system.A, *taps[2:]])
-    n_delayed = top.shape[1] - n
-    shift = np.hstack([np.zeros((n_delayed, n)), np.eye(n_delayed, k=-m)])
-    B = np.vstack([system.A @ taps[0] + taps[1:2].sum(axis=0), np.eye(n_delayed, m)])
-    C = np.pad(system.C, ((0, 0), (0, n_delayed)))
-    return [np.vstack([top, shift]), B, C, system.D + system.C @ taps[0]]
 
 
 def _sample_time(system: Model) -> float:

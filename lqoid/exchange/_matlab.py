@@ -28,7 +28,8 @@ def to_mat(system: LQOSystem, path: str | os.PathLike[str]) -> None:
     """Write the whole model to a MATLAB file, atomically.
 
     The variables are `A`, `B`, `C`, `D`, the column `offset`, `hold`, any labels and units as
-    cell arrays, and `M`: a matrix for one output, else a cell array with a matrix for each.
+    cell arrays, and `M`: a matrix for one output, else a cell array with a matrix for each. A
+    delay is the column `InputDelay`, in seconds, which MATLAB's ``ss`` takes under that name.
 
     Examples
     --------
@@ -41,6 +42,8 @@ def to_mat(system: LQOSystem, path: str | os.PathLike[str]) -> None:
     check_system(system)
     variables = {name: getattr(system, name) for name in ("A", "B", "C", "D", "offset", "hold")}
     variables["M"] = system.M[0] if system.n_outputs == 1 else _cell_array(system.M)
+    if system.delay.any():
+        variables["InputDelay"] = system.delay
     for name in CHANNEL_NAMES:
         if getattr(system, name) is not None:
             variables[name] = _cell_array(getattr(system, name))
@@ -56,8 +59,8 @@ def from_mat(path: str | os.PathLike[str]) -> LQOSystem:
     else `to_mat` writes are optional. `Clin` and `Mquad` are other names for `C` and `M`. The
     matrices may be sparse or integer. For p outputs, `M` is a cell array, an n x n x p or
     p x n x n array, or p x n**2. `A` to `E` may be in lower case. A model with a sample time,
-    `Ts` or `dt`, is in discrete time and is refused. So is one with a delay, such as
-    `InputDelay`. A `TimeUnit` is converted to seconds. See `to_mat` for an example.
+    `Ts` or `dt`, is in discrete time and is refused. So is one with any delay but `InputDelay`.
+    A `TimeUnit` is converted to seconds. See `to_mat` for an example.
     """
     name = os.fspath(path)
     variables = _mat_variables(Path(path).expanduser())
@@ -75,8 +78,9 @@ def from_mat(path: str | os.PathLike[str]) -> LQOSystem:
         for key, value in variables.items():
             if key.lower() in SAMPLE_TIMES and value.dtype.kind in "iuf" and value.size == 1:
                 refuse_discrete(value.item(), f" If {key!r} means something else, rename it.")
-        _mat_properties.refuse_delays(variables)
-        if (seconds := _mat_properties.unit_of_time(variables)) != 1:
+        seconds = _mat_properties.unit_of_time(variables)
+        found["delay"] = _mat_properties.input_delay(variables) * seconds
+        if seconds != 1:
             found |= {key: finite_array(found[key], key) / seconds for key in "AB"}
         n = found["A"].shape[0]
         if "M" in found:

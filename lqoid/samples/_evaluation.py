@@ -18,7 +18,7 @@ class KernelEvaluator:
 
     def __init__(self, system: LQOSystem, domain: Domain) -> None:
         self.system, self.domain = system, domain
-        self._response = StateResponse(system.A, system.B)
+        self._response = StateResponse(system.A, system.B, system.delay)
         self._last = np.full(1, np.nan), np.zeros(0)
 
     def states(self, points: np.ndarray) -> np.ndarray:
@@ -35,6 +35,10 @@ class KernelEvaluator:
     def state_slopes(self, frequencies: np.ndarray) -> np.ndarray:
         """Return the derivative in ``s`` of the state response at these frequencies."""
         return self._response.resolvent(1j * frequencies, derivative=True)
+
+    def feedthrough(self, frequencies: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """Return what D adds to `h1` or its derivative, to broadcast to ``(frequencies, p, m)``."""
+        return self._response.feedthrough(self.system.D, 1j * frequencies, derivative)
 
     def powers(self, frequencies: np.ndarray) -> np.ndarray:
         """Return ``H2(s, -s)`` for each input alone, ``(len(frequencies), p, m)``."""
@@ -66,24 +70,31 @@ class KernelEvaluator:
         factor = self.row_factor(order, rows)
         if derivative and self.domain == "time":
             return self.combine(factor @ self.system.A, self.states(columns))
-        if derivative:
-            return self.combine(factor, self.state_slopes(columns))
         if order == 1 and self.domain == "time" and is_long_and_uniform(columns):
-            return self._long_impulse_response(columns)
-        values = self.combine(factor, self.states(columns))
+            return self._long_impulse_response(factor, columns)
+        values = self.combine(factor, (self.state_slopes if derivative else self.states)(columns))
         if order == 1 and self.domain == "frequency":
-            values += self.system.D[:, None, :]
+            values += self.feedthrough(columns, derivative)[:, :, None]
         return values
 
     def at(self, block: Block) -> np.ndarray:
         """Return the system's values in place of a block's samples."""
         return self.table(block.order, block.rows, block.columns, block.is_derivative)
 
-    def _long_impulse_response(self, t: np.ndarray) -> np.ndarray:
+    def _long_impulse_response(self, factor: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Write each time as a long plus a short step, so that few states give all samples."""
         count, step = int(np.sqrt(len(t))), (t[-1] - t[0]) / (len(t) - 1)
-        outputs = StateResponse(self.system.A.T, self.system.C.T).impulse(t[::count])
-        values = self.combine(
-            outputs.transpose(0, 2, 1)[:, :, None], self.states(step * np.arange(count))
-        )
-        return values.reshape(1, -1, *values.shape[2:])[:, : len(t)]
+        # The states decay freely only once the last input has arrived.
+        origin = self.system.delay.max()
+        early, late = np.split(t, [np.searchsorted(t, origin)])
+        parts = [self.combine(factor, self.states(early))] if len(early) else []
+        if len(late):
+            outputs = StateResponse(self.system.A.T, self.system.C.T).impulse(
+                late[::count] - origin
+            )
+            values = self.combine(
+                outputs.transpose(0, 2, 1)[:, :, None],
+                self.states(origin + step * np.arange(count)),
+            )
+            parts.append(values.reshape(1, -1, *values.shape[2:])[:, : len(late)])
+        return parts[0] if len(parts) == 1 else np.hstack(parts)

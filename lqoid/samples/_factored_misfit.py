@@ -29,11 +29,14 @@ class FactoredMisfit:
     def error(self, system: LQOSystem) -> float:
         """Return the norm of a model's residual over that of the samples; NaN if it diverges."""
         with np.errstate(all="ignore"):
+            evaluator = KernelEvaluator(system, self.domain)
             try:
-                states = KernelEvaluator(system, self.domain).states(self.points)
+                states = evaluator.states(self.points)
             except (ValueError, np.linalg.LinAlgError):  # a pole lies on a sample
                 return np.nan
-            h1 = system.C @ states + (system.D if self.domain == "frequency" else 0)
+            h1 = system.C @ states
+            if self.domain == "frequency":
+                h1 += evaluator.feedthrough(self.points)
             both = np.hstack([self._rows(states), self._data])
             if not np.isfinite(both).all():
                 return np.nan

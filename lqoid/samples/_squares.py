@@ -76,7 +76,8 @@ class Squares:
     def of_system(self, system: LQOSystem) -> LQOSystem:
         """Return the model of y, from one of z. A feedthrough counts in the linear term alone."""
         C, M = self.linear @ system.C, self.products(system.C, system.C)
-        return LQOSystem(system.A, system.B, C, M, D=self.linear @ system.D, hold=system.hold)
+        D = self.linear @ system.D
+        return LQOSystem(system.A, system.B, C, M, D=D, hold=system.hold, delay=system.delay)
 
 
 def _triangle(rows: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from lqoid.system._checks import HOLDS, finite_array, input_samples, time_grid
 from lqoid.system._description import CHANNEL_NAMES
+from lqoid.system._difference import h2_distance
 from lqoid.system._discrete import DiscreteLQOSystem
 from lqoid.system._files import atomic_write
 from lqoid.system._foreign import MAT_NAMES, SAMPLE_TIMES, is_second_order, load_mat
@@ -32,6 +33,7 @@ __all__ = [
     "balance",
     "drive_of_samples",
     "finite_array",
+    "h2_distance",
     "hold_effects",
     "input_samples",
     "is_nearly_even_grid",

@@ -3,6 +3,7 @@
 import json
 import re
 import textwrap
+from collections.abc import Collection
 from string import Template
 from typing import Any
 
@@ -14,7 +15,8 @@ _KEYWORDS = re.compile(
     "union|unsigned|void|volatile|while"
 )
 
-# A line that starts with "?term " is kept only for a model that has this term.
+# A line that starts with "?term " is kept only for a model that has this term, and one with
+# "?!term " only for a model that lacks it. A line may have several such conditions.
 _SOURCE = """\
 /* ${name}: a discrete model, written by lqoid.
  *
@@ -23,6 +25,8 @@ ${summary}
  *   x[k] = A x[k-1] + B[0] u[k] + B[1] u[k-1] + ...
  *   y[k] = C x[k] + D u[k] + x[k]' M x[k] + offset
  *
+?delay  * Each input first waits for the samples in ${name}_delay. B holds any further delay.
+?interpolation  * D takes a weighted sum of u[k], u[k-1], ..., as the delay ends between samples.
 ${channels}
  *
  * Call ${name}_init once, and then ${name}_step every ${dt} seconds.
@@ -36,6 +40,7 @@ ${channels}
 #define ${NAME}_N_INPUTS ${m}
 #define ${NAME}_N_OUTPUTS ${p}
 #define ${NAME}_N_TAPS ${taps}
+?delay #define ${NAME}_N_WAITING ${n_waiting}
 #define ${NAME}_DT ${dt}
 
 #ifdef __cplusplus
@@ -45,6 +50,8 @@ extern "C" {
 typedef struct {
     double x[${NAME}_N_STATES];
     double u[${NAME}_N_TAPS][${NAME}_N_INPUTS]; /* the latest inputs, newest first */
+?delay     double waiting[${NAME}_N_WAITING][${NAME}_N_INPUTS]; /* a ring of the delayed inputs */
+?delay     long next; /* the row of the ring for the next sample */
 } ${name}_state;
 
 /* Start from rest. */
@@ -91,31 +98,48 @@ void ${name}_init(${name}_state *state)
     for (int j = 0; j < ${NAME}_N_TAPS; j++)
         for (int i = 0; i < ${NAME}_N_INPUTS; i++)
             state->u[j][i] = 0.0;
+?delay     for (long j = 0; j < ${NAME}_N_WAITING; j++)
+?delay         for (int i = 0; i < ${NAME}_N_INPUTS; i++)
+?delay             state->waiting[j][i] = 0.0;
+?delay     state->next = 0;
 }
 
 ?steady int ${name}_settle(${name}_state *state, const double *u)
 ?steady {
 ?steady     if (!${name}_accepts(u))
 ?steady         return 1;
+?steady     ${name}_init(state);
 ?steady     for (int i = 0; i < ${NAME}_N_STATES; i++)
 ?steady         state->x[i] = ${name}_dot(${name}_steady[i], u, ${NAME}_N_INPUTS);
 ?steady     for (int j = 0; j < ${NAME}_N_TAPS; j++)
 ?steady         for (int i = 0; i < ${NAME}_N_INPUTS; i++)
 ?steady             state->u[j][i] = u[i];
+?steady ?delay     for (long j = 0; j < ${NAME}_N_WAITING; j++)
+?steady ?delay         for (int i = 0; i < ${NAME}_N_INPUTS; i++)
+?steady ?delay             state->waiting[j][i] = u[i];
 ?steady     return 0;
 ?steady }
 ?steady
 int ${name}_step(${name}_state *state, const double *u, double *y)
 {
     double x[${NAME}_N_STATES];
+?interpolation     double direct[${NAME}_N_INPUTS];
 
     if (!${name}_accepts(u))
         return 1;
     for (int i = 0; i < ${NAME}_N_INPUTS; i++) {
         for (int j = ${NAME}_N_TAPS - 1; j > 0; j--)
             state->u[j][i] = state->u[j - 1][i];
-        state->u[0][i] = u[i];
+?!delay         state->u[0][i] = u[i];
+?delay         const long due = state->next - ${name}_delay[i];
+?delay         state->waiting[state->next][i] = u[i];
+?delay         state->u[0][i] = state->waiting[due < 0 ? due + ${NAME}_N_WAITING : due][i];
+?interpolation         direct[i] = 0.0;
+?interpolation         for (int j = 0; j < ${n_weights}; j++)
+?interpolation             direct[i] += ${name}_interpolation[j][i] * state->u[j][i];
     }
+?delay     if (++state->next == ${NAME}_N_WAITING)
+?delay         state->next = 0;
 
     for (int i = 0; i < ${NAME}_N_STATES; i++) {
         x[i] = ${name}_dot(${name}_A[i], state->x, ${NAME}_N_STATES);
@@ -128,7 +152,7 @@ int ${name}_step(${name}_state *state, const double *u, double *y)
     for (int k = 0; k < ${NAME}_N_OUTPUTS; k++) {
         y[k] = ${name}_offset[k];
 ?C         y[k] += ${name}_dot(${name}_C[k], x, ${NAME}_N_STATES);
-?D         y[k] += ${name}_dot(${name}_D[k], state->u[0], ${NAME}_N_INPUTS);
+?D         y[k] += ${name}_dot(${name}_D[k], ${direct}, ${NAME}_N_INPUTS);
     }
 ?M     for (int q = 0; q < ${n_quadratic}; q++) {
 ?M         double term = 0.0;
@@ -155,15 +179,17 @@ def c_source(name: str, model: Any, is_square: np.ndarray, steady_gain: np.ndarr
         tables["is_square"] = is_square[quadratic].astype(int)
     if steady_gain is not None:
         tables["steady"] = steady_gain
+    if model.delay_steps.any():
+        tables["delay"] = model.delay_steps
+    weights = model.interpolation
+    if model.D.any() and not np.array_equal(weights, np.ones((1, model.n_inputs))):
+        tables["interpolation"] = weights
 
-    template = re.sub(
-        r"^\?(\w+) ?(.*\n)", lambda line: line[2] * (line[1] in tables), _SOURCE, flags=re.MULTILINE
-    )
     channels = [
         *_channel_lines("u", model.n_inputs, model.input_labels, model.input_units),
         *_channel_lines("y", model.n_outputs, model.output_labels, model.output_units),
     ]
-    return Template(template).substitute(
+    return Template(_selected(_SOURCE, tables)).substitute(
         name=name,
         NAME=name.upper(),
         summary=textwrap.fill(repr(model), 96, initial_indent=" * ", subsequent_indent=" *   "),
@@ -174,8 +200,21 @@ def c_source(name: str, model: Any, is_square: np.ndarray, steady_gain: np.ndarr
         taps=len(model.B),
         dt=repr(model.dt),
         n_quadratic=len(quadratic),
+        n_waiting=model.delay_steps.max() + 1,
+        n_weights=len(weights),
+        direct="direct" if "interpolation" in tables else "state->u[0]",
         tables="\n\n".join(_table(f"{name}_{key}", values) for key, values in tables.items()),
     )
+
+
+def _selected(source: str, terms: Collection[str]) -> str:
+    """Keep the lines whose conditions hold, without these."""
+
+    def line(match: re.Match[str]) -> str:
+        conditions = re.findall(r"(!?)(\w+)", match[1])
+        return match[2] * all((term in terms) != bool(lacks) for lacks, term in conditions)
+
+    return re.sub(r"^((?:\?!?\w+ ?)+)(.*\n)", line, source, flags=re.MULTILINE)
 
 
 def _check_identifier(name: Any) -> None:
@@ -206,7 +245,7 @@ def _quoted(text: str | int) -> str:
 
 
 def _table(name: str, values: np.ndarray) -> str:
-    kind = "double" if values.dtype.kind == "f" else "int"
+    kind = "double" if values.dtype.kind == "f" else "long"
     shape = "".join(f"[{size}]" for size in values.shape)
     return f"static const {kind} {name}{shape} = {_initialiser(values, '')};"
 

@@ -129,6 +129,59 @@ def constant_term(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return array.reshape(shape)
 
 
+def for_each_input(value: Any, name: str, m: int, dtype: type = float) -> np.ndarray:
+    """Return a vector (m,), from itself or from one number for all inputs."""
+    array = finite_array(value, name, dtype)
+    if array.shape not in ((), (m,)):
+        raise ValueError(f"{name} must be a number or have shape ({m},), got {array.shape}.")
+    return np.full(m, array)
+
+
+def dead_times(value: Any, name: str, m: int) -> np.ndarray:
+    """Return a delay for each input; zeros for None."""
+    if value is None:
+        return np.zeros(m)
+    delay = for_each_input(value, name, m)
+    # NumPy would take True for one second.
+    if np.asarray(value).dtype == bool:
+        raise TypeError(f"{name} must be a length of time, got {value!r}.")
+    if (delay < 0).any():
+        raise ValueError(
+            f"{name} must not be negative, for no output precedes its input; got {delay.tolist()}."
+        )
+    return np.abs(delay)  # not -0.0
+
+
+def whole_steps(value: Any, m: int) -> np.ndarray:
+    """Return the `delay_steps` of a discrete model."""
+    steps = dead_times(value, "delay_steps", m)
+    if (steps % 1).any():
+        raise ValueError(
+            f"delay_steps must be whole numbers, got {steps.tolist()}. For a fraction of a sample, "
+            "discretize an LQOSystem that has the delay."
+        )
+    room_for_delay(steps.max(), m)
+    return steps.astype(int)
+
+
+def room_for_delay(steps: float, m: int) -> None:
+    """Refuse a delay whose samples cannot be held."""
+    require_memory(
+        8 * m * steps, f"A delay of {steps:.3g} samples", "Check the units of the delay and of dt."
+    )
+
+
+def input_weights(value: Any, taps: int, m: int) -> np.ndarray:
+    """Return the `interpolation` of a discrete model."""
+    weights = np.ones((1, m)) if value is None else finite_array(value, "interpolation")
+    if weights.shape[1:] != (m,) or not 1 <= len(weights) <= taps:
+        raise ValueError(
+            f"interpolation must have shape (k, {m}), with k from 1 to the {taps} taps of B; "
+            f"got {weights.shape}."
+        )
+    return weights
+
+
 def channel_labels(value: Any, name: str, count: int) -> tuple[str | int, ...] | None:
     """Return distinct strings or integers, one for each channel."""
     if value is None:

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from lqoid.system import _checks, _simulation
+from lqoid.system import _checks, _delays, _simulation
 from lqoid.system._c_source import c_source
 from lqoid.system._description import CHANNEL_NAMES, MATRICES, Description
 from lqoid.system._flow import EPS
 from lqoid.system._spectrum import is_semidefinite
 from lqoid.system._stream import Recurrence, Stream
+
+_DELAYS = ("delay_steps", "interpolation")
 
 
 class DiscreteLQOSystem(Description):
@@ -39,6 +41,12 @@ class DiscreteLQOSystem(Description):
         The relative RMS error against the continuous model, under Gaussian noise that is white
         over the band and of equal size at all inputs. It is the largest among the linear and the
         quadratic terms of all outputs, and zero for the exact holds.
+    delay_steps : int or array_like of shape (m,), optional
+        The whole samples that each input waits: ``u[k - delay_steps]`` takes the place of ``u[k]``
+        in both equations.
+    interpolation : array_like of shape (at most taps, m), optional
+        For a delay that ends between samples, D takes ``interpolation[0] u[k] +
+        interpolation[1] u[k-1] + ...`` in place of ``u[k]``. The default is one row of ones.
 
     Examples
     --------
@@ -49,7 +57,7 @@ class DiscreteLQOSystem(Description):
     [1.0, 0.25, 0.0625]
     """
 
-    _PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "dt", "hold", "band", "error")
+    _PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "dt", "hold", "band", "error", *_DELAYS)
 
     def __init__(
         self,
@@ -68,6 +76,8 @@ class DiscreteLQOSystem(Description):
         hold: str | None = None,
         band: float | None = None,
         error: float = 0.0,
+        delay_steps: Any = None,
+        interpolation: Any = None,
     ) -> None:
         self.B = _checks.finite_array(B, "B")
         if self.B.ndim != 3 or self.B.size == 0:
@@ -80,6 +90,13 @@ class DiscreteLQOSystem(Description):
         self.hold = None if hold is None else _checks.hold_name(hold)
         self.band = None if band is None else _checks.band_edge(band)
         self.error = float(error)
+        self.delay_steps = _checks.whole_steps(delay_steps, self.n_inputs)
+        self.interpolation = _checks.input_weights(interpolation, len(self.B), self.n_inputs)
+        self.delay_steps.flags.writeable = self.interpolation.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        # None suits any number of inputs, which `replace` may change.
+        return super().__getstate__() | dict.fromkeys(() if self._is_late.any() else _DELAYS)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         DiscreteLQOSystem.__init__(self, **state)
@@ -106,16 +123,24 @@ class DiscreteLQOSystem(Description):
         first.step(u[0])
         x, output = first.state, _simulation.output_map(self.C, self.M)
         y[:1] = output(x[None])
+        earlier = np.where(self._keeps_first_input(x0), u[0], 0)
+        if self.delay_steps.any():
+            u = _delays.shifted(u, self.delay_steps, earlier)
         stepper = _simulation.UniformSteps(np.hstack([self.A, *self.B[::-1]]).T)
         for start, stop, length in _simulation.stretches(len(u) - 1):
             rows = np.arange(start + 2 - n_taps, stop + 1)
             recent = u.take(rows, axis=0, mode="clip")
-            if x0 is None:
-                recent[rows < 0] = 0
+            recent[rows < 0] = earlier
             drive = sliding_window_view(recent, (n_taps, self.n_inputs))
             steps = np.broadcast_to(self.dt, ((stop - start) // length, length))
             drive = np.ascontiguousarray(drive).reshape(*steps.shape, -1)
             x = _simulation.run_blocks(stepper, x, drive, steps, output, y[start + 1 : stop + 1])
+        if self._is_late.any() and self.D.any():
+            terms = (
+                weights * _delays.shifted(u, np.full(self.n_inputs, lag), earlier)
+                for lag, weights in enumerate(self.interpolation)
+            )
+            u = sum(terms, np.zeros_like(u))
         return self._completed(y, u)
 
     def stream(self, x0: ArrayLike | None = None) -> Stream:
@@ -126,7 +151,8 @@ class DiscreteLQOSystem(Description):
         x0 : array_like of shape (n,) or "steady", optional
             By default, the state and the input are zero before the first sample. Otherwise this
             is the state at the first sample, as in `LQOSystem.simulate`, and the earlier inputs
-            equal the first. "steady" has settled under that input.
+            equal the first. "steady" has settled under that input. With any other `x0`, an input
+            that has a delay is zero at the earlier samples.
 
         Returns
         -------
@@ -147,7 +173,7 @@ class DiscreteLQOSystem(Description):
             start = np.zeros(self.n_states), self._steady_gain
         else:
             start = _checks.constant_term(x0, "x0", (self.n_states,)), np.zeros_like(self.B[0])
-        return Stream(self._recurrence, self.stream, start)
+        return Stream(self._recurrence, self.stream, (*start, self._keeps_first_input(x0)))
 
     def to_c(self, name: str = "plant") -> str:
         """Return self-contained C99 source that steps the model, and allocates nothing.
@@ -170,14 +196,26 @@ class DiscreteLQOSystem(Description):
         parts = [f"dt={self.dt:.6g}"]
         if self.hold is not None:
             parts.append(_checks.HOLD_TITLES[self.hold])
+        if self.delay_steps.any():
+            parts.append(f"delay_steps={_delays.listed(self.delay_steps)}")
         if self.band is not None:
             parts.append(f"{100 * self.error:.2g}% error up to {self.band / self.dt:.4g} Hz")
         return parts
 
+    def _keeps_first_input(self, x0: ArrayLike | None) -> np.ndarray:
+        """Tell for each input whether it has its first value before the start, or else zero."""
+        return isinstance(x0, str) | ((x0 is not None) & ~self._is_late)
+
+    @cached_property
+    def _is_late(self) -> np.ndarray:
+        """Whether each input has a delay."""
+        weights = self.interpolation
+        return (self.delay_steps > 0) | (weights[0] != 1) | weights[1:].any(axis=0)
+
     @cached_property
     def _recurrence(self) -> Recurrence:
         is_square = np.array([M.any() and is_semidefinite(M) for M in self.M])
-        return Recurrence(self.A, self.B, self.C, self.M, self.D, self.offset, is_square)
+        return Recurrence(self, is_square)
 
     @cached_property
     def _steady_gain(self) -> np.ndarray | None:

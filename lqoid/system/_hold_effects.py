@@ -34,8 +34,9 @@ def hold_effects(
     """Return by how much each other hold would change ``y = system.simulate(u, t, x0, hold)``.
 
     A change is the RMS difference over the RMS of `y` less the offset, at the output where that is
-    largest. It is exact for short records and uneven grids, at the cost of a simulation for each
-    hold, and else an estimate. The band-limited hold is left out where the grid does not allow it.
+    largest. It is exact for short records, uneven grids and systems with a delay, at the cost of a
+    simulation for each hold, and else an estimate. The band-limited hold is left out where the grid
+    does not allow it.
     """
     hold = system.hold if hold is None else _checks.hold_name(hold)
     t = _checks.time_grid(t)
@@ -44,7 +45,7 @@ def hold_effects(
     others = [
         h for h in _checks.HOLDS if h != hold and (h != "bandlimited" or is_even or callable(u))
     ]
-    if is_even and len(t) > _DRAWS * _BLOCK_STEPS:
+    if is_even and len(t) > _DRAWS * _BLOCK_STEPS and not system.delay.any():
         u = _checks.input_samples(u, t, system.n_inputs)
         start = system.simulate(u[:1], t[:1], x0=x0, return_state=True)[1]
         step = (t[-1] - t[0]) / (len(t) - 1)

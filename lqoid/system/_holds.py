@@ -22,19 +22,25 @@ _KAISER_BETA = 10.0
 _DEGREE = 8
 # Chebyshev points with both ends, so that a fast state, which follows the input, meets each sample.
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+_ALL = slice(None)
 
 
 class Drive(NamedTuple):
-    """``derivatives(start, stop)`` has shape (stop - start, degree + 1, m), for those steps."""
+    """``derivatives(start, stop)`` has shape (stop - start, degree + 1, m), for those steps.
+
+    That of a hold takes a third argument, to select inputs. If the polynomials arrive late by
+    `fractions` (m,) of a step, the derivatives of each are followed by those of the one before.
+    """
 
     degree: int
-    derivatives: Callable[[int, int], np.ndarray]
+    derivatives: Callable[..., np.ndarray]
+    fractions: np.ndarray | None = None
 
 
 def drive_of_samples(u: np.ndarray, hold: str) -> Drive:
     """Return the drive that a hold makes of the samples `u` (nt, m)."""
     if hold == "zero":
-        return Drive(0, lambda start, stop: u[start:stop, None])
+        return Drive(0, lambda start, stop, inputs=_ALL: u[start:stop, None, inputs])
     if hold == "linear":
         return Drive(1, partial(_ramps, u))
     return Drive(_DEGREE, partial(_sinc_pieces, u))
@@ -43,28 +49,29 @@ def drive_of_samples(u: np.ndarray, hold: str) -> Drive:
 def drive_of_function(function: Any, t: np.ndarray, m: int) -> Drive:
     """Return the drive that follows a callable input between the times `t`."""
 
-    def derivatives(start: int, stop: int) -> np.ndarray:
+    def derivatives(start: int, stop: int, inputs: Any = _ALL) -> np.ndarray:
         ends = t[start : stop + 1]
         times = ends[:-1, None] + np.diff(ends)[:, None] * _NODES
         times[:, -1] = ends[1:]
-        values = input_samples(function, times.ravel(), m).reshape(*times.shape, m)
+        values = input_samples(function, times.ravel(), m).reshape(*times.shape, m)[..., inputs]
         first = values[:, :1]
         return np.concatenate([first, _differentiation() @ (values[:, 1:] - first)], axis=1)
 
     return Drive(_DEGREE, derivatives)
 
 
-def _ramps(u: np.ndarray, start: int, stop: int) -> np.ndarray:
-    return np.stack([u[start:stop], np.diff(u[start : stop + 1], axis=0)], axis=1)
+def _ramps(u: np.ndarray, start: int, stop: int, inputs: Any = _ALL) -> np.ndarray:
+    ends = u[start : stop + 1, inputs]
+    return np.stack([ends[:-1], np.diff(ends, axis=0)], axis=1)
 
 
-def _sinc_pieces(u: np.ndarray, start: int, stop: int) -> np.ndarray:
+def _sinc_pieces(u: np.ndarray, start: int, stop: int, inputs: Any = _ALL) -> np.ndarray:
     """Interpolate the samples, which keep their first and last values beyond the ends."""
     rows = np.arange(start + 1 - SINC_HALF_WIDTH, stop + SINC_HALF_WIDTH)
     # Filtering the changes of the input leaves a constant exactly as it is.
-    changes = np.diff(u.take(rows, axis=0, mode="clip"), axis=0)
-    pieces = np.empty((stop - start, _DEGREE + 1, u.shape[1]))
-    pieces[:, 0] = u[start:stop]
+    changes = np.diff(u.take(rows, axis=0, mode="clip")[:, inputs], axis=0)
+    pieces = np.empty((stop - start, _DEGREE + 1, changes.shape[1]))
+    pieces[:, 0] = u[start:stop, inputs]
     for i, column in enumerate(changes.T):
         pieces[:, 1:, i] = signal.oaconvolve(column[None], _sinc_filters(), "valid", axes=1).T
     return pieces

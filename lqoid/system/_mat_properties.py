@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from lqoid.system._checks import finite_array
+
 _DELAYS = ("inputdelay", "outputdelay", "internaldelay", "iodelay", "iodelaymatrix")
 # Months and years have no one length.
 _SECONDS = {
@@ -25,8 +27,16 @@ def refuse_delays(variables: Mapping[str, Any]) -> None:
         if name.lower() in _DELAYS and np.any(value):
             raise ValueError(
                 f"The model has a delay ({name} = {np.ravel(value).tolist()}), which its matrices "
-                "cannot hold. Approximate it by states with MATLAB's pade, or set it to 0."
+                "cannot hold. Approximate it by states with MATLAB's pade. Or, if it is the same "
+                "for all outputs, give it as InputDelay, which lqoid.exchange.from_mat keeps."
             )
+
+
+def input_delay(variables: Mapping[str, Any]) -> Any:
+    """Return the model's `InputDelay` in its own unit of time, or 0. Refuse any other delay."""
+    name = next((name for name in variables if name.lower() == "inputdelay"), "")
+    refuse_delays({key: value for key, value in variables.items() if key != name})
+    return finite_array(variables[name], name).squeeze() if name and np.any(variables[name]) else 0
 
 
 def unit_of_time(variables: Mapping[str, Any]) -> float:

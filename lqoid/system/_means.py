@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from lqoid._support import require_memory
+from lqoid.system import _delays
 from lqoid.system._checks import finite_array, points
+from lqoid.system._gramians import Gramians
 from lqoid.system._responses import StateResponse
 
 # No panel is longer than its distance from a pole, so this many Gauss nodes leave only round-off.
@@ -20,14 +23,6 @@ def sine_means(response: StateResponse, M: np.ndarray, omega: Any, u: np.ndarray
     """Return the mean of ``x' M x`` (n, p) under the input ``Re(u exp(i omega t))``."""
     x = response.resolvent(1j * points(omega, "omega")) @ u
     return np.einsum("ai,kai->ak", x.conj(), x @ M).real / 2
-
-
-def input_amplitudes(amplitude: Any, m: int) -> np.ndarray:
-    """Return a complex amplitude for each input."""
-    u = finite_array(amplitude, "amplitude", complex)
-    if u.shape not in ((), (m,)):
-        raise ValueError(f"amplitude must be a number or have shape ({m},), got {u.shape}.")
-    return np.full(m, u)
 
 
 def density_matrices(density: Any, m: int, count: int | None) -> np.ndarray:
@@ -57,12 +52,40 @@ def white_inputs(S: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
+def white_covariance(
+    A: np.ndarray, B: np.ndarray, delay: np.ndarray, mixing: np.ndarray
+) -> np.ndarray:
+    """Return the states' covariance (n, n), where the inputs are `mixing` times white noise."""
+
+    def gramian(sources: np.ndarray) -> np.ndarray:
+        no_output = np.zeros((1, len(A))), np.zeros((1, *A.shape))
+        factor = Gramians(A, sources, *no_output).controllability_factor()
+        return factor @ factor.T
+
+    if not np.ptp(delay):
+        return gramian(B @ mixing)
+    # The response to an impulse of the noise jumps at each delay, and decays freely in between.
+    # Each stretch is a whole decay from after one jump, less that from before the next.
+    after = StateResponse(A, B, delay).impulse(np.unique(delay)) @ mixing
+    jumps = [B[:, inputs] @ mixing[inputs] for _, inputs in _delays.groups(delay)]
+    return gramian(np.hstack(after)) - gramian(np.hstack((after - jumps)[1:]))
+
+
 def covariance(
-    response: StateResponse, poles: np.ndarray, omega: np.ndarray, S: np.ndarray
+    response: StateResponse, poles: np.ndarray, delay: np.ndarray, omega: np.ndarray, S: np.ndarray
 ) -> np.ndarray:
     """Return the states' covariance (n, n), for a density `S` that is linear between lines."""
+    # Between correlated inputs a difference of delays turns the phase: by half a turn in a panel.
+    spread = np.abs(delay - delay[:, None])[S.any(axis=0)].max(initial=0)
+    count = (omega[-1] - omega[0]) * spread / np.pi
+    require_memory(
+        24 * _GAUSS_NODES * count,
+        f"Following delays that differ by {spread:.3g} s up to {omega[-1]:.3g} rad/s",
+        "Give a narrower band, or omega=None for white noise.",
+    )
+    edges = np.union1d(omega, np.linspace(omega[0], omega[-1], int(count) + 2))
     P = np.zeros((len(poles), len(poles)))
-    for nodes, weights in resonance_quadrature(poles, omega):
+    for nodes, weights in resonance_quadrature(poles, edges):
         place = np.interp(nodes, omega, np.arange(len(omega)))
         left = np.minimum(place.astype(int), len(omega) - 2)
         local = S[left] + (place - left)[:, None, None] * (S[left + 1] - S[left])

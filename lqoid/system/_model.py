@@ -3,23 +3,20 @@
 import numbers
 import os
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
-from lqoid.system import _checks, _discretization, _holds, _means, _simulation
-from lqoid.system._description import CHANNEL_NAMES, MATRICES, Description
+from lqoid.system import _checks, _delays, _difference, _discretization, _holds, _simulation
+from lqoid.system._analysis import Analysis
+from lqoid.system._delayed_simulation import DelayedInput
+from lqoid.system._description import CHANNEL_NAMES, MATRICES
 from lqoid.system._discrete import DiscreteLQOSystem
-from lqoid.system._gramians import Gramians
 from lqoid.system._model_file import read_model, write_model
-from lqoid.system._responses import StateResponse
-from lqoid.system._spectrum import are_stable, is_semidefinite, scale_states
 
 
-class LQOSystem(Description):
+class LQOSystem(Analysis):
     """A linear system with quadratic output, in continuous time.
 
     ``x' = A x + B u`` and ``y[k] = (C x + D u)[k] + x' M[k] x + offset[k]``, with n states,
@@ -44,6 +41,9 @@ class LQOSystem(Description):
         The unit of each channel. They describe, and convert nothing.
     hold : {"linear", "zero", "bandlimited"}, default="linear"
         What `simulate` assumes of the input between samples, unless told otherwise.
+    delay : float or array_like of shape (m,), optional
+        The dead time in seconds, of all inputs or of each: ``u[i](t - delay[i])`` takes the place
+        of ``u[i](t)`` in both equations. The attribute has shape (m,), and is zero by default.
 
     Examples
     --------
@@ -54,7 +54,7 @@ class LQOSystem(Description):
     [0.0, 1.4313, 3.0]
     """
 
-    _PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "hold")
+    _PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "hold", "delay")
 
     def __init__(
         self,
@@ -71,11 +71,18 @@ class LQOSystem(Description):
         input_units: Any = None,
         output_units: Any = None,
         hold: str = "linear",
+        delay: Any = None,
     ) -> None:
         _checks.room_for_dense(A)
         self.A, self.B = _checks.state_equation(A, B, E)
         self._describe(C, M, D, offset, (input_labels, output_labels), (input_units, output_units))
         self.hold = _checks.hold_name(hold)
+        self.delay = _checks.dead_times(delay, "delay", self.n_inputs)
+        self.delay.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        # None suits any number of inputs, which `replace` may change.
+        return super().__getstate__() | {"delay": self.delay if self.delay.any() else None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         LQOSystem.__init__(self, **state)
@@ -84,94 +91,21 @@ class LQOSystem(Description):
         parts = [*self._outline(), "stable" if self.is_stable else "unstable"]
         if self.hold != "linear":
             parts.append(_checks.HOLD_TITLES[self.hold])
+        if self.delay.any():
+            parts.append(f"delay={_delays.listed(self.delay)} s")
         return f"LQOSystem({', '.join(parts)})"
 
     def __sub__(self, other: "LQOSystem") -> "LQOSystem":
         """Return the error system, whose output is the difference of the two outputs."""
         if not isinstance(other, LQOSystem):
             return NotImplemented
-        if other.D.shape != self.D.shape:
+        if not _difference.have_same_delay(self, other):
             raise ValueError(
-                "Both systems must have the same numbers of (outputs, inputs), "
-                f"got {self.D.shape} and {other.D.shape}."
+                f"The delays differ, {self.delay.tolist()} and {other.delay.tolist()} s, so the "
+                "difference is no LQOSystem. lqoid.metrics.h2_error gives its norm; or subtract "
+                "the two outputs or responses."
             )
-        for name in ("input_labels", "output_labels"):
-            ours, theirs = getattr(self, name), getattr(other, name)
-            if ours and theirs and ours != theirs and set(ours) == set(theirs):
-                raise ValueError(f"The {name} are in different orders: {ours} and {theirs}.")
-        return self.replace(
-            A=linalg.block_diag(self.A, other.A),
-            B=np.vstack([self.B, other.B]),
-            C=np.hstack([self.C, -other.C]),
-            M=[linalg.block_diag(a, -b) for a, b in zip(self.M, other.M, strict=True)],
-            D=self.D - other.D,
-            offset=self.offset - other.offset,
-        )
-
-    @property
-    def poles(self) -> np.ndarray:
-        """The eigenvalues of A, complex, of shape (n,), from the smallest modulus up."""
-        return self._poles.copy()
-
-    @property
-    def is_stable(self) -> bool:
-        """Whether every pole lies left of the imaginary axis, by more than rounding."""
-        return are_stable(self._poles)
-
-    def h1(self, t: ArrayLike, derivative: bool = False) -> np.ndarray:
-        """Return the linear kernel ``C expm(A t) B``, or its derivative, as (nt, p, m).
-
-        The impulse that D adds at t = 0 is left out.
-        """
-        C = self.C @ self.A if derivative else self.C
-        return C @ self._response.impulse(_checks.points(t, "t"))
-
-    def h2(self, t1: ArrayLike, t2: ArrayLike, derivative: bool = False) -> np.ndarray:
-        """Return the quadratic kernel on a grid, or its derivative in `t2`, as (n1, n2, p, m, m).
-
-        Entry ``[a, b, k, i, j]`` is ``x_i(t1[a])' M[k] x_j(t2[b])``, where ``x_i`` is the
-        response of the states to an impulse at input i.
-        """
-        left = self._response.impulse(_checks.points(t1, "t1"))
-        right = self._response.impulse(_checks.points(t2, "t2"))
-        return _quadratic_form(left, self.M @ self.A if derivative else self.M, right)
-
-    def H1(self, s: ArrayLike, derivative: bool = False) -> np.ndarray:
-        """Return ``C inv(s I - A) B + D``, or its derivative, at complex `s`, as (ns, p, m)."""
-        values = self.C @ self._response.resolvent(_checks.points(s, "s", complex), derivative)
-        return values if derivative else values + self.D
-
-    def H2(self, s1: ArrayLike, s2: ArrayLike, derivative: bool = False) -> np.ndarray:
-        """Return the Laplace transform of `h2`, or its derivative in `s2`, as (n1, n2, p, m, m).
-
-        Entry ``[a, b, k, i, j]`` is ``X_i(s1[a])' M[k] X_j(s2[b])``, with no conjugation, where
-        ``X_i(s)`` is column i of ``inv(s I - A) B``.
-        """
-        left = self._response.resolvent(_checks.points(s1, "s1", complex))
-        right = self._response.resolvent(_checks.points(s2, "s2", complex), derivative)
-        return _quadratic_form(left, self.M, right)
-
-    def controllability_gramian(self) -> np.ndarray:
-        """Return the P (n, n) of a stable system: ``A P + P A' + B B' = 0``."""
-        factor = self._gramians.controllability_factor()
-        return factor @ factor.T
-
-    def observability_gramian(self) -> np.ndarray:
-        """Return the Q (n, n) of a stable system: ``A' Q + Q A + C' C + sum_k M_k P M_k = 0``."""
-        factor = self._gramians.observability_factor()
-        return factor @ factor.T
-
-    def hankel_singular_values(self) -> np.ndarray:
-        """Return the n square roots of the eigenvalues of ``P Q``, largest first."""
-        return self._gramians.hankel_singular_values()
-
-    def h2_norm(self) -> float:
-        """Return the H2 norm, the square root of ``tr(C P C') + sum_k tr(M_k P M_k P)``.
-
-        It measures the kernels `h1` and `h2`, and so leaves out D and the offset. It is infinite
-        for an unstable system. ``(system - model).h2_norm()`` is the H2 error of a model.
-        """
-        return self._gramians.h2_norm() if self.is_stable else float("inf")
+        return self.replace(**_difference.matrices(self, other))
 
     def balanced_truncation(self, r: int) -> "LQOSystem":
         """Reduce a stable system by balanced truncation, which needs its matrices.
@@ -237,12 +171,15 @@ class LQOSystem(Description):
             Strictly increasing times. For band-limited samples they must be evenly spaced.
         x0 : array_like of shape (n,) or "steady", optional
             The state at ``t[0]``; zero by default. "steady" has settled under the first input.
+            A delay reaches back before ``t[0]``. There the input is zero, or for "steady" its
+            first value.
         hold : {"linear", "zero", "bandlimited"}, optional
             Whether `u` is linear between its samples, constant, or their sinc interpolant, as
             behind an anti-alias filter. By default, the system's `hold`.
         return_state : bool, default=False
             Whether to return the last state too. To continue, pass it as `x0`, with an input and
-            times that begin with the last sample of this call.
+            times that begin with the last sample of this call. A system with a delay refuses this,
+            for its state lacks the inputs that are under way.
 
         Returns
         -------
@@ -257,6 +194,12 @@ class LQOSystem(Description):
         of a step, and takes the input to keep its first and last values beyond the ends.
         """
         hold = self.hold if hold is None else _checks.hold_name(hold)
+        if return_state and self.delay.any():
+            raise ValueError(
+                "return_state cannot continue a system with a delay: the state lacks the inputs "
+                "that are under way. Simulate the record in one call, or use "
+                "system.discretize(dt).stream()."
+            )
         t = _checks.time_grid(t)
         samples = _checks.input_samples(u, t, self.n_inputs)
         drive, is_even = _holds.drive_of_samples(samples, hold), _simulation.is_even_grid(t)
@@ -265,9 +208,14 @@ class LQOSystem(Description):
         elif hold == "bandlimited" and not is_even:
             _simulation.require_even_grid(t)
             is_even = True
+        earlier = np.zeros(self.n_inputs)
         if isinstance(x0, str):
-            x0 = self._steady_state(x0, samples[0])
+            x0, earlier = self._steady_state(x0, samples[0]), samples[0]
         x0 = _checks.constant_term(x0, "x0", (self.n_states,))
+        if self.delay.any():
+            late = DelayedInput(samples, drive, t, is_even, self.delay, earlier)
+            y = late.simulate(self.A, self.B, self.C, self.M, x0)
+            return self._completed(y, late.values() if self.D.any() else samples)
         y, x = _simulation.simulate(self.A, self.B, self.C, self.M, drive, t, x0, is_even)
         y = self._completed(y, samples)
         return (y, x) if return_state else y
@@ -291,6 +239,8 @@ class LQOSystem(Description):
         Returns
         -------
         DiscreteLQOSystem
+            The whole samples of a delay become its `delay_steps`. The rest goes into its taps,
+            exactly for the zero and linear holds.
 
         Examples
         --------
@@ -298,93 +248,16 @@ class LQOSystem(Description):
         DiscreteLQOSystem(1 state, 1 input, 1 output, quadratic, dt=0.1, zero-order hold)
         """
         hold = self.hold if hold is None else _checks.hold_name(hold)
-        dt, error = _checks.sample_time(dt), 0.0
+        dt = _checks.sample_time(dt)
         if hold == "bandlimited":
             band = _checks.band_edge(_discretization.DEFAULT_BAND if band is None else band)
-            A, B, misfit = _discretization.fitted_taps(self.A, self.B, dt, band)
-            matrices = self.A, self.B, self.C, self.M, self.D
-            error = _discretization.error_under_noise(matrices, dt, band, misfit)
+            sampled = _discretization.fitted(self, dt, band)
         elif band is None:
-            A, B = _discretization.exact_taps(self.A, self.B, dt, hold)
+            sampled = _discretization.exact(self, dt, hold)
         else:
             raise ValueError(f"band applies to hold='bandlimited' only, but the hold is {hold!r}.")
-        parameters: dict[str, Any] = self.__getstate__() | {"A": A, "B": B, "hold": hold}
-        return DiscreteLQOSystem(**parameters, dt=dt, band=band, error=error)
-
-    def mean_under_sine(self, omega: ArrayLike, amplitude: ArrayLike = 1.0) -> np.ndarray:
-        """Return the mean output in the steady state under a sine, at each frequency.
-
-        Where the output is a mean square, the square root of this is the RMS curve.
-
-        Parameters
-        ----------
-        omega : array_like of shape (nf,)
-            Frequencies in rad/s.
-        amplitude : complex or array_like of shape (m,), default=1.0
-            The input is ``Re(amplitude exp(i omega t))``. A number drives all the inputs alike.
-
-        Returns
-        -------
-        ndarray of shape (nf,) for one output, else (nf, p)
-
-        Examples
-        --------
-        >>> LQOSystem([[-1.0]], [1.0], M=[[1.0]]).mean_under_sine([1.0, 3.0]).round(6).tolist()
-        [0.25, 0.05]
-        """
-        self._require_steady_state()
-        u = _means.input_amplitudes(amplitude, self.n_inputs)
-        y = self._with_offset(_means.sine_means(self._response, self.M, omega, u))
-        return y[:, 0] if self.n_outputs == 1 else y
-
-    def mean_under_noise(
-        self, density: ArrayLike, omega: ArrayLike | None = None
-    ) -> float | np.ndarray:
-        """Return the mean output under a stationary random input of zero mean.
-
-        Parameters
-        ----------
-        density : array_like
-            The input's one-sided power spectral density per hertz, as `scipy.signal.welch` gives
-            it: a number, or (nf,) for each of several independent inputs alike, (nf, m) for one
-            each, or (nf, m, m) with the cross-spectra ``scipy.signal.csd(u[i], u[j])`` at
-            ``[:, i, j]``. Without `omega`, there is no axis nf.
-        omega : array_like of shape (nf,), optional
-            Increasing frequencies in rad/s. The density is linear between them, and zero outside.
-            None is white noise, which also excites whatever the model has beyond its band.
-
-        Returns
-        -------
-        float for one output, else ndarray of shape (p,)
-
-        Examples
-        --------
-        >>> system = LQOSystem([[-1.0]], [1.0], M=[[1.0]])
-        >>> round(system.mean_under_noise(4.0), 9), round(system.mean_under_noise(4.0, [0, 1]), 9)
-        (1.0, 0.5)
-        """
-        self._require_steady_state()
-        if omega is None:
-            mixing = _means.white_inputs(_means.density_matrices(density, self.n_inputs, None))
-            P = self.replace(B=self.B @ mixing).controllability_gramian()
-        else:
-            omega = _means.frequency_grid(omega)
-            S = _means.density_matrices(density, self.n_inputs, len(omega))
-            P = _means.covariance(self._response, self._poles, omega, S)
-        y = self._with_offset(np.sum(self.M * P, axis=(1, 2))[None])[0]
-        return float(y[0]) if self.n_outputs == 1 else y
-
-    def _require_steady_state(self) -> None:
-        if not self.is_stable:
-            pole = self._poles[self._poles.real.argmax()]
-            raise ValueError(f"The system has no steady state, for it has a pole at {pole:.6g}.")
-
-    def _with_offset(self, quadratic: np.ndarray) -> np.ndarray:
-        """Complete means (n, p) of the quadratic term; the linear terms have none."""
-        for k in np.flatnonzero((quadratic < 0).any(axis=0)):
-            if is_semidefinite(self.M[k]):
-                quadratic[:, k] = np.maximum(quadratic[:, k], 0)
-        return quadratic + self.offset
+        kept = {name: getattr(self, name) for name in (*MATRICES, *CHANNEL_NAMES)}
+        return DiscreteLQOSystem(**kept | sampled, dt=dt, hold=hold, band=band)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the system to a netCDF file, atomically. `load_model` reads it back exactly."""
@@ -393,20 +266,6 @@ class LQOSystem(Description):
     def _steady_state(self, name: str, u: np.ndarray) -> np.ndarray:
         _checks.steady_start(name, self.is_stable)
         return -np.linalg.solve(self.A, self.B @ u)
-
-    @cached_property
-    def _poles(self) -> np.ndarray:
-        # Eigenvalues are most accurate in the scaling that gives A the smallest norm.
-        poles = np.linalg.eigvals(scale_states(self.A, self.B, max_growth=1)[0]).astype(complex)
-        return poles[np.lexsort((poles.imag, np.abs(poles)))]
-
-    @cached_property
-    def _response(self) -> StateResponse:
-        return StateResponse(self.A, self.B)
-
-    @cached_property
-    def _gramians(self) -> Gramians:
-        return Gramians(self.A, self.B, self.C, self.M)
 
 
 def load_model(path: str | os.PathLike[str]) -> LQOSystem:
@@ -424,11 +283,3 @@ def load_model(path: str | os.PathLike[str]) -> LQOSystem:
     ('power',)
     """
     return LQOSystem(**read_model(path))
-
-
-def _quadratic_form(left: np.ndarray, M: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Combine states (n1, n, m) and (n2, n, m) with M (p, n, n) into (n1, n2, p, m, m)."""
-    (n1, n, m), n2, p = left.shape, len(right), len(M)
-    rows = left.transpose(0, 2, 1).reshape(-1, n) @ M
-    table = rows.reshape(-1, n) @ right.transpose(0, 2, 1).reshape(-1, n).T
-    return table.reshape(p, n1, m, n2, m).transpose(1, 3, 0, 2, 4)

@@ -13,7 +13,7 @@ import xarray as xr
 from lqoid.system._files import atomic_write
 
 FORMAT = "lqoid model"
-VERSION = 1
+VERSION = 2
 _DIMENSIONS = {
     "A": ("state", "state2"),
     "B": ("state", "input"),
@@ -21,6 +21,7 @@ _DIMENSIONS = {
     "M": ("output", "state", "state2"),
     "D": ("output", "input"),
     "offset": ("output",),
+    "delay": ("input",),
 }
 # As JSON, since classic netCDF has no lists of strings, and labels may mix strings and integers.
 _LISTS = ("input_labels", "output_labels", "input_units", "output_units")
@@ -29,7 +30,7 @@ _LISTS = ("input_labels", "output_labels", "input_units", "output_units")
 def write_model(parameters: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Write the parameters of an `LQOSystem`."""
     dataset = xr.Dataset(
-        {name: (dimensions, parameters[name]) for name, dimensions in _DIMENSIONS.items()},
+        {name: (_DIMENSIONS[name], parameters[name]) for name in _arrays_in(parameters)},
         attrs={
             "format": FORMAT,
             "format_version": VERSION,
@@ -38,7 +39,7 @@ def write_model(parameters: dict[str, Any], path: str | os.PathLike[str]) -> Non
             "sha256": _checksum(parameters),
         },
     )
-    encoding = {name: {"_FillValue": None} for name in _DIMENSIONS}
+    encoding = {name: {"_FillValue": None} for name in _arrays_in(parameters)}
     with atomic_write(path) as temporary:
         dataset.to_netcdf(temporary, engine="scipy", encoding=encoding)
 
@@ -64,7 +65,8 @@ def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
         parameters: dict[str, Any] = {key: json.loads(dataset.attrs[key]) for key in _LISTS}
         parameters["hold"] = dataset.attrs["hold"]
         for key, dimensions in _DIMENSIONS.items():
-            parameters[key] = dataset[key].transpose(*dimensions).values
+            if key != "delay" or key in dataset:
+                parameters[key] = dataset[key].transpose(*dimensions).values
         intact = _checksum(parameters) == str(dataset.attrs["sha256"])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
@@ -98,10 +100,14 @@ def _open(path: Path, name: str) -> xr.Dataset:
         ) from error
 
 
+def _arrays_in(parameters: dict[str, Any]) -> list[str]:
+    return [name for name in _DIMENSIONS if parameters.get(name) is not None]
+
+
 def _checksum(parameters: dict[str, Any]) -> str:
-    shapes = [parameters[name].shape for name in _DIMENSIONS]
+    shapes = [parameters[name].shape for name in _arrays_in(parameters)]
     header = [shapes, parameters["hold"], *(parameters[name] for name in _LISTS)]
     digest = hashlib.sha256(json.dumps(header).encode())
-    for name in _DIMENSIONS:
+    for name in _arrays_in(parameters):
         digest.update(parameters[name].astype("<f8").tobytes())
     return digest.hexdigest()

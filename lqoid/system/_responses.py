@@ -1,10 +1,12 @@
 """The response of the states to an impulse and to a complex frequency."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from lqoid.system import _delays
 from lqoid.system._flow import EPS, Flow
 from lqoid.system._interpolation import evaluate_smooth
 from lqoid.system._spectrum import complex_schur, scale_states
@@ -25,10 +27,13 @@ class StateResponse:
     ----------
     A : ndarray of shape (n, n)
     B : ndarray of shape (n, m)
+    delay : ndarray of shape (m,), optional
+        The dead time of each input, which both responses then include.
     """
 
-    def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
+    def __init__(self, A: np.ndarray, B: np.ndarray, delay: np.ndarray | None = None) -> None:
         self._A, self._B, self._scale = scale_states(np.asarray(A, float), np.asarray(B, float))
+        self._delay = delay if delay is not None and delay.any() else None
 
     @property
     def poles(self) -> np.ndarray:
@@ -40,20 +45,48 @@ class StateResponse:
         t = np.asarray(t, float).ravel()
         if t.size and t.min() < 0:
             raise ValueError(f"Kernels are defined for times >= 0, got {t.min()}.")
-        n, m = self._B.shape
-        evaluate = self._impulse_by_squares if self._modes is None else self._impulse_by_modes
-        if self._modes is not None and n <= _FEW_MODES and len(t) * m * n <= 2**22:
-            states = evaluate(t)  # cheaper than any interpolant
-        else:
-            states = evaluate_smooth(lambda t: evaluate(t).reshape(len(t), -1), t, m * n)
-        states = states.reshape(len(t), m, n)
-        states[t == 0] = self._B.T
-        states *= self._scale
-        return states.transpose(0, 2, 1)
+        if self._delay is None:
+            return self._prompt_impulse(t, slice(None))
+        states = np.zeros((len(t), *self._B.shape))
+        for delay, inputs in _delays.groups(self._delay):
+            since = _delays.time_since(t, delay)
+            if len(rows := np.flatnonzero(since >= 0)):
+                states[np.ix_(rows, np.arange(len(self._B)), inputs)] = self._prompt_impulse(
+                    since[rows], inputs
+                )
+        return states
 
     def resolvent(self, s: np.ndarray, derivative: bool = False) -> np.ndarray:
         """Return ``inv(s I - A) B``, or its derivative in `s`, with shape (ns, n, m)."""
         s = np.asarray(s, complex).ravel()
+        states = self._prompt_resolvent(s, derivative)
+        if self._delay is not None:
+            if derivative:
+                states -= self._delay * self._prompt_resolvent(s, False)
+            states *= np.exp(-s[:, None, None] * self._delay)
+        return states
+
+    def feedthrough(self, D: np.ndarray, s: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """Return what D adds to `H1` or its derivative, as (ns, p, m) or (1, p, m)."""
+        if self._delay is None:
+            return (np.zeros_like(D) if derivative else D)[None]
+        return (-self._delay * D if derivative else D) * np.exp(-s[:, None, None] * self._delay)
+
+    def _prompt_impulse(self, t: np.ndarray, inputs: Any) -> np.ndarray:
+        """Return the response to some inputs, without their delay."""
+        B = self._B[:, inputs]
+        n, m = B.shape
+        evaluate = self._impulse_by_squares if self._modes is None else self._impulse_by_modes
+        if self._modes is not None and n <= _FEW_MODES and len(t) * m * n <= 2**22:
+            states = evaluate(t, inputs)  # cheaper than any interpolant
+        else:
+            states = evaluate_smooth(lambda t: evaluate(t, inputs).reshape(len(t), -1), t, m * n)
+        states = states.reshape(len(t), m, n)
+        states[t == 0] = B.T
+        states *= self._scale
+        return states.transpose(0, 2, 1)
+
+    def _prompt_resolvent(self, s: np.ndarray, derivative: bool) -> np.ndarray:
         n, m = self._B.shape
         at_pole = np.isin(s, self.poles)
         if at_pole.any():
@@ -99,13 +132,13 @@ class StateResponse:
         shapes = np.stack([shapes.real, -shapes.imag], axis=1).reshape(-1, len(poles))
         return poles[kept], np.ascontiguousarray(weights[kept].T), shapes
 
-    def _impulse_by_modes(self, t: np.ndarray) -> np.ndarray:
+    def _impulse_by_modes(self, t: np.ndarray, inputs: Any) -> np.ndarray:
         assert self._modes is not None
         poles, weights, shapes = self._modes
         exponents = t[:, None] * poles
         # Numbers close to underflow are very slow to multiply.
         growth = np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -600)
-        amplitudes = growth[:, None, :] * weights
+        amplitudes = growth[:, None, :] * weights[inputs]
         return amplitudes.view(float).reshape(-1, len(shapes)) @ shapes
 
     @cached_property
@@ -113,9 +146,9 @@ class StateResponse:
         norm = float(np.linalg.norm(self._A, 1))
         return Flow(self._A, 1 / norm, norm)
 
-    def _impulse_by_squares(self, t: np.ndarray) -> np.ndarray:
-        starts = np.tile(self._B.T, (len(t), 1))
-        return self._flow.advance(starts, np.repeat(t, self._B.shape[1]))
+    def _impulse_by_squares(self, t: np.ndarray, inputs: Any) -> np.ndarray:
+        starts = self._B.T[inputs]
+        return self._flow.advance(np.tile(starts, (len(t), 1)), np.repeat(t, len(starts)))
 
 
 def _solve_shifted(T: np.ndarray, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:

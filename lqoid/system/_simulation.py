@@ -29,8 +29,12 @@ def simulate(
     t: np.ndarray,
     x0: np.ndarray,
     is_even: bool,
+    step: float | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``C x + x' M x`` (nt, p) and the last state, for ``x(t[0]) = x0``."""
+    """Return ``C x + x' M x`` (nt, p) and the last state, for ``x(t[0]) = x0``.
+
+    `step` is the unit of time to work in, by default the typical step of `t`.
+    """
     n = len(A)
     A, _, scale = scale_states(A, np.column_stack([B, x0]))
     B, x = B / scale[:, None], x0 / scale
@@ -40,9 +44,13 @@ def simulate(
     if len(t) == 1:
         return y, x0
 
-    step = (t[-1] - t[0]) / (len(t) - 1) if is_even else np.median(np.diff(t[:_STRETCH_STEPS]))
-    flow = driven_flow(A, B, float(step), drive.degree)
-    stepper = UniformSteps(flow.one_step()[:, :n]) if is_even else _FreeSteps(flow, n)
+    step = step or typical_step(t, is_even)
+    flow = driven_flow(A, B, step, drive.degree)
+    stepper = (
+        UniformSteps(step_matrix(flow, n, step, drive.fractions))
+        if is_even
+        else _FreeSteps(flow, n)
+    )
     for start, stop, length in stretches(len(t) - 1):
         steps, inputs = np.diff(t[start : stop + 1]), drive.derivatives(start, stop)
         if not is_even:
@@ -54,6 +62,13 @@ def simulate(
     return y, x * scale
 
 
+def typical_step(t: np.ndarray, is_even: bool) -> float:
+    """Return the step of an even grid, and the median step of another."""
+    if is_even:
+        return float((t[-1] - t[0]) / (len(t) - 1))
+    return float(np.median(np.diff(t[:_STRETCH_STEPS])))
+
+
 def driven_flow(A: np.ndarray, B: np.ndarray, step: float, degree: int) -> Flow:
     """Return the flow of x, u and the derivatives of u, in which `step` is the unit of time."""
     n, m = B.shape
@@ -61,6 +76,20 @@ def driven_flow(A: np.ndarray, B: np.ndarray, step: float, degree: int) -> Flow:
     generator[:n] = 0
     generator[:n, :n], generator[:n, n : n + m] = A, B
     return Flow(generator, step, float(np.linalg.norm(A, 1)), degree)
+
+
+def step_matrix(flow: Flow, n: int, step: float, fractions: np.ndarray | None) -> np.ndarray:
+    """Return the map from the row of a state and a step's `Drive` to the next state."""
+    matrix = flow.one_step()
+    if fractions is None:
+        return matrix[:, :n]
+    drives = np.eye(len(matrix))[n:]
+    early = np.resize(fractions, len(drives)) * step
+    newer = flow.advance(drives, step - early)
+    # The polynomial before takes up where the last step left it, and then gives way.
+    is_state = np.arange(len(matrix)) < n
+    older = flow.advance(flow.advance(newer * ~is_state, early) * is_state, step - early)
+    return np.vstack([matrix[:n], newer, older])[:, :n]
 
 
 def stretches(n_steps: int) -> Iterator[tuple[int, int, int]]:

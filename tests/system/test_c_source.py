@@ -64,6 +64,10 @@ def run_compiled(folder, discrete, u, x0):
         (FULL.replace(M=[None, FULL.M[1], None]), "linear", "steady"),
         (FULL.replace(M=None, D=None), "zero", "steady"),
         (LQOSystem(0, 1, M=1), "linear", None),
+        (FULL.replace(delay=[0.9, 0]), "zero", None),
+        (FULL.replace(delay=[0.1, 0.2]), "zero", "steady"),
+        (FULL.replace(delay=[0.1, 2.5]), "linear", "steady"),
+        (FULL.replace(delay=[4, 0.5]), "bandlimited", None),
     ],
 )
 def test_the_compiled_model_steps_alike_and_skips_a_nan(tmp_path, system, hold, x0):

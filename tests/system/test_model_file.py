@@ -72,7 +72,7 @@ def test_a_flipped_byte_never_gives_another_model(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda file: file.assign_attrs(format_version=2), "version 2, which is newer"),
+        (lambda file: file.assign_attrs(format_version=3), "version 3, which is newer"),
         (lambda file: file.assign_attrs(format_version="one"), "damaged"),
         (lambda file: file.assign_attrs(hold="linear"), "checksum"),
         (lambda file: file.drop_vars("M"), "missing"),

@@ -95,7 +95,6 @@ def test_a_unit_of_time_is_converted(tmp_path, unit, seconds):
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"InputDelay": 2}, r"delay \(InputDelay = \[2\]\)"),
         ({"OutputDelay": [0, 0.5]}, "OutputDelay"),
         ({"InternalDelay": 1}, "InternalDelay"),
         ({"ioDelay": 1}, "ioDelay"),
@@ -107,6 +106,14 @@ def test_delays_and_unknown_units_are_refused(tmp_path, load, fields, message):
     scipy.io.savemat(tmp_path / "model.mat", {"sys": {**LAG, **fields}})
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "model.mat")
+
+
+def test_an_input_delay_is_kept_or_refused(tmp_path):
+    path = tmp_path / "model.mat"
+    scipy.io.savemat(path, {"sys": {**LAG, "InputDelay": 2, "TimeUnit": "minutes"}})
+    np.testing.assert_allclose(from_mat(path).H1(0.3j / 60), np.exp(-0.6j) / (1 + 0.3j))
+    with pytest.raises(ValueError, match=r"delay \(InputDelay = \[2\]\)"):
+        SparseSystem.from_mat(path)
 
 
 def test_the_unit_of_time_in_format_7_3(tmp_path):
