@@ -26,7 +26,7 @@ from lqoid.preprocessing import (
     Window,
 )
 from lqoid.quadbt import quadrature_nodes
-from lqoid.system import DiscreteLQOSystem, LQOSystem, SparseSystem, load_model
+from lqoid.system import DiscreteLQOSystem, LQOSystem, NoiseModel, SparseSystem, load_model
 
 __all__ = [
     "ChannelSelector",
@@ -37,6 +37,7 @@ __all__ = [
     "LQOSystem",
     "LQOWarning",
     "LowRankSmoother",
+    "NoiseModel",
     "QuadBTEstimator",
     "QuadraticOutput",
     "SparseSystem",

@@ -38,6 +38,7 @@ Code = Literal[
     "sample-time",
     "sampling-stopped",
     "score-differs",
+    "single-precision",
     "slow-mode",
     "sparse-h2",
     "too-few-samples",

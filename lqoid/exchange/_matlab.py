@@ -18,6 +18,7 @@ from lqoid.system import (
     _mat_properties,
     atomic_write,
     finite_array,
+    hold_if_given,
     load_mat,
 )
 
@@ -25,11 +26,11 @@ _MAT_NAMES = {**MAT_NAMES, "offset": ("offset",)}
 
 
 def to_mat(system: LQOSystem, path: str | os.PathLike[str]) -> None:
-    """Write the whole model to a MATLAB file, atomically.
+    """Write the model to a MATLAB file, atomically, without its `noise` and `factor`.
 
-    The variables are `A`, `B`, `C`, `D`, the column `offset`, `hold`, any labels and units as
-    cell arrays, and `M`: a matrix for one output, else a cell array with a matrix for each. A
-    delay is the column `InputDelay`, in seconds, which MATLAB's ``ss`` takes under that name.
+    The variables are `A`, `B`, `C`, `D`, the column `offset`, `hold`, `hold_is_given`, any labels
+    and units as cell arrays, and `M`: a matrix for one output, else a cell array with a matrix for
+    each. A delay is the column `InputDelay`, in seconds, as MATLAB's ``ss`` takes it.
 
     Examples
     --------
@@ -42,6 +43,7 @@ def to_mat(system: LQOSystem, path: str | os.PathLike[str]) -> None:
     check_system(system)
     variables = {name: getattr(system, name) for name in ("A", "B", "C", "D", "offset", "hold")}
     variables["M"] = system.M[0] if system.n_outputs == 1 else _cell_array(system.M)
+    variables["hold_is_given"] = system.hold_is_given
     if system.delay.any():
         variables["InputDelay"] = system.delay
     for name in CHANNEL_NAMES:
@@ -93,7 +95,8 @@ def from_mat(path: str | os.PathLike[str]) -> LQOSystem:
             found["D"] = found["D"][0, 0]
         found |= {key: _cell_items(variables[key]) for key in CHANNEL_NAMES if key in variables}
         if "hold" in variables and variables["hold"].dtype.kind == "U":
-            found["hold"] = variables["hold"].item()
+            hold = variables["hold"].item()
+            found["hold"] = hold if np.any(variables.get("hold_is_given")) else hold_if_given(hold)
         return LQOSystem(**found)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name!r} does not hold a valid model: {error}") from error

@@ -76,8 +76,8 @@ class Squares:
     def of_system(self, system: LQOSystem) -> LQOSystem:
         """Return the model of y, from one of z. A feedthrough counts in the linear term alone."""
         C, M = self.linear @ system.C, self.products(system.C, system.C)
-        D = self.linear @ system.D
-        return LQOSystem(system.A, system.B, C, M, D=D, hold=system.hold, delay=system.delay)
+        D, hold = self.linear @ system.D, system.hold if system.hold_is_given else None
+        return LQOSystem(system.A, system.B, C, M, D=D, hold=hold, delay=system.delay)
 
 
 def _triangle(rows: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Linear systems with quadratic output: responses, Gramians, simulation, stepping and files."""
 
-from lqoid.system._checks import HOLDS, finite_array, input_samples, time_grid
+from lqoid.system._checks import HOLDS, finite_array, hold_if_given, input_samples, time_grid
 from lqoid.system._description import CHANNEL_NAMES
 from lqoid.system._difference import h2_distance
 from lqoid.system._discrete import DiscreteLQOSystem
@@ -13,6 +13,7 @@ from lqoid.system._hold_effects import hold_effects
 from lqoid.system._holds import drive_of_samples
 from lqoid.system._model import LQOSystem, load_model
 from lqoid.system._model_file import FORMAT
+from lqoid.system._noise import NoiseModel
 from lqoid.system._responses import StateResponse
 from lqoid.system._simulation import is_nearly_even_grid
 from lqoid.system._sparse import SparseSystem, solve_with_slope
@@ -27,6 +28,7 @@ __all__ = [
     "DiscreteLQOSystem",
     "Gramians",
     "LQOSystem",
+    "NoiseModel",
     "SparseSystem",
     "StateResponse",
     "atomic_write",
@@ -35,6 +37,7 @@ __all__ = [
     "finite_array",
     "h2_distance",
     "hold_effects",
+    "hold_if_given",
     "input_samples",
     "is_nearly_even_grid",
     "is_second_order",

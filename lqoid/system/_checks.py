@@ -19,7 +19,9 @@ HOLDS = tuple(HOLD_TITLES)
 _DENSE_COPIES = 5
 
 
-def finite_array(value: Any, name: str, dtype: type = float, *, copy: bool = True) -> np.ndarray:
+def finite_array(
+    value: Any, name: str, dtype: type = float, *, copy: bool = True, allow_nan: bool = False
+) -> np.ndarray:
     """Return `value` as a dense, finite array of float64, or of complex128 if asked."""
     if sparse.issparse(value):
         value = value.toarray()
@@ -38,8 +40,8 @@ def finite_array(value: Any, name: str, dtype: type = float, *, copy: bool = Tru
     if array.dtype.kind == "c" and dtype is float:
         raise ValueError(f"{name} must be real, got dtype {array.dtype}.")
     array = array.astype(dtype, order="C" if copy else "K", copy=copy)
-    if not np.isfinite(array).all():
-        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+    if not (is_allowed := ~np.isinf(array) if allow_nan else np.isfinite(array)).all():
+        index = tuple(int(i) for i in np.argwhere(~is_allowed)[0])
         raise ValueError(f"{name} must be finite, got {array[index]} at index {index}.")
     return array
 
@@ -209,6 +211,11 @@ def hold_name(hold: Any) -> str:
     if not isinstance(hold, str) or hold not in HOLDS:
         raise ValueError(f"hold must be 'linear', 'zero' or 'bandlimited', got {hold!r}.")
     return str(hold)
+
+
+def hold_if_given(hold: Any) -> Any:
+    """Interpret a hold that was stored without saying if it was given: None for the default."""
+    return None if hold == "linear" else hold
 
 
 def sample_time(dt: Any) -> float:

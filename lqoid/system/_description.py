@@ -8,6 +8,8 @@ from lqoid.system import _checks
 
 MATRICES = ("A", "B", "C", "M", "D", "offset")
 CHANNEL_NAMES = ("input_labels", "output_labels", "input_units", "output_units")
+_ATTACHED = ("noise", "factor")
+_OF_THE_INPUT = ("input_labels", "input_units", "hold")
 
 Model = TypeVar("Model", bound="Description")
 
@@ -44,8 +46,18 @@ class Description:
         return {name: getattr(self, name) for name in self._PARAMETERS}
 
     def replace(self: Model, **changes: Any) -> Model:
-        """Return a copy with some of the constructor's parameters changed."""
-        return type(self)(**{**self.__getstate__(), **changes})
+        """Return a copy with some of the constructor's parameters changed.
+
+        `noise` and `factor` were found together with the model. They are kept if only labels, units
+        or the hold change. After any other change they are None, unless they are given too.
+        """
+        kept = self.__getstate__()
+        if not changes.keys() <= {*CHANNEL_NAMES, "hold", *_ATTACHED}:
+            kept = {name: value for name, value in kept.items() if name not in _ATTACHED}
+        elif kept.get("factor") is not None:
+            shared = {name: changes[name] for name in _OF_THE_INPUT if name in changes}
+            kept["factor"] = kept["factor"].replace(**shared)
+        return type(self)(**kept | changes)
 
     @property
     def n_states(self) -> int:

@@ -11,6 +11,7 @@ from lqoid.system import _checks, _delays, _simulation
 from lqoid.system._c_source import c_source
 from lqoid.system._description import CHANNEL_NAMES, MATRICES, Description
 from lqoid.system._flow import EPS
+from lqoid.system._noise import NoiseModel, checked_noise
 from lqoid.system._spectrum import is_semidefinite
 from lqoid.system._stream import Recurrence, Stream
 
@@ -47,6 +48,9 @@ class DiscreteLQOSystem(Description):
     interpolation : array_like of shape (at most taps, m), optional
         For a delay that ends between samples, D takes ``interpolation[0] u[k] +
         interpolation[1] u[k-1] + ...`` in place of ``u[k]``. The default is one row of ones.
+    noise : NoiseModel, optional
+        The disturbance of the measured output, at the same `dt`. A stream then has a use for
+        measurements; see `stream`.
 
     Examples
     --------
@@ -57,7 +61,7 @@ class DiscreteLQOSystem(Description):
     [1.0, 0.25, 0.0625]
     """
 
-    _PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "dt", "hold", "band", "error", *_DELAYS)
+    _PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "dt", "hold", "band", "error", *_DELAYS, "noise")
 
     def __init__(
         self,
@@ -78,6 +82,7 @@ class DiscreteLQOSystem(Description):
         error: float = 0.0,
         delay_steps: Any = None,
         interpolation: Any = None,
+        noise: NoiseModel | None = None,
     ) -> None:
         self.B = _checks.finite_array(B, "B")
         if self.B.ndim != 3 or self.B.size == 0:
@@ -93,6 +98,9 @@ class DiscreteLQOSystem(Description):
         self.delay_steps = _checks.whole_steps(delay_steps, self.n_inputs)
         self.interpolation = _checks.input_weights(interpolation, len(self.B), self.n_inputs)
         self.delay_steps.flags.writeable = self.interpolation.flags.writeable = False
+        self.noise = checked_noise(noise, self.n_outputs)
+        if noise is not None and not noise._holds_at(self.dt):
+            raise ValueError(f"noise must have the model's dt={self.dt:.6g}, got {noise!r}.")
 
     def __getstate__(self) -> dict[str, Any]:
         # None suits any number of inputs, which `replace` may change.
@@ -159,6 +167,9 @@ class DiscreteLQOSystem(Description):
         stream
             ``stream.step(u)`` takes the m inputs and returns the output: a float for one output,
             else an array of shape (p,). ``stream.state`` is the state (n,) at the latest sample.
+            If the model has `noise`, the output is a forecast, and ``stream.update(y)`` then takes
+            the p measurements of the same sample. For one that is NaN, or without an update, the
+            forecast stands in.
 
         Examples
         --------
@@ -175,14 +186,19 @@ class DiscreteLQOSystem(Description):
             start = _checks.constant_term(x0, "x0", (self.n_states,)), np.zeros_like(self.B[0])
         return Stream(self._recurrence, self.stream, (*start, self._keeps_first_input(x0)))
 
-    def to_c(self, name: str = "plant") -> str:
+    def to_c(self, name: str = "plant", real: str = "double") -> str:
         """Return self-contained C99 source that steps the model, and allocates nothing.
 
         Parameters
         ----------
         name : str, default="plant"
             A C identifier. The source defines the struct ``NAME_state`` and the functions
-            ``NAME_init``, ``NAME_step`` and, for a stable model, ``NAME_settle``.
+            ``NAME_init``, ``NAME_step``, for a stable model ``NAME_settle``, and for one with
+            `noise` ``NAME_update``.
+        real : {"double", "float"}, default="double"
+            The type of all numbers. With "float" the states are in other coordinates, which keep
+            slow poles accurate. The source's first comment estimates the error of rounding, and
+            above 0.1% a warning does too.
 
         Examples
         --------
@@ -190,12 +206,14 @@ class DiscreteLQOSystem(Description):
         >>> "int lag_step(lag_state *state, const double *u, double *y)" in source
         True
         """
-        return c_source(name, self, self._recurrence.is_square, self._steady_gain)
+        return c_source(name, real, self, self._recurrence.is_square, self._steady_gain)
 
     def _sampling(self) -> list[str]:
         parts = [f"dt={self.dt:.6g}"]
         if self.hold is not None:
             parts.append(_checks.HOLD_TITLES[self.hold])
+        if self.noise is not None:
+            parts.append("noise model")
         if self.delay_steps.any():
             parts.append(f"delay_steps={_delays.listed(self.delay_steps)}")
         if self.band is not None:

@@ -14,6 +14,14 @@ from lqoid.system._delayed_simulation import DelayedInput
 from lqoid.system._description import CHANNEL_NAMES, MATRICES
 from lqoid.system._discrete import DiscreteLQOSystem
 from lqoid.system._model_file import read_model, write_model
+from lqoid.system._noise import NoiseModel, checked_noise
+
+
+class _Default(str):
+    """A default that can be told from the same text, given."""
+
+
+_LINEAR = _Default("linear")
 
 
 class LQOSystem(Analysis):
@@ -40,10 +48,16 @@ class LQOSystem(Analysis):
     input_units, output_units : str or sequence of str, optional
         The unit of each channel. They describe, and convert nothing.
     hold : {"linear", "zero", "bandlimited"}, default="linear"
-        What `simulate` assumes of the input between samples, unless told otherwise.
+        What `simulate` assumes of the input between samples, unless told otherwise. The attribute
+        `hold_is_given` is False if this is left out or None, and the default stands in.
     delay : float or array_like of shape (m,), optional
         The dead time in seconds, of all inputs or of each: ``u[i](t - delay[i])`` takes the place
         of ``u[i](t)`` in both equations. The attribute has shape (m,), and is zero by default.
+    noise : NoiseModel, optional
+        The disturbance of the measured output, which `predictor` forecasts.
+    factor : LQOSystem, optional
+        The linear system whose outputs this one squares, with the same inputs and delay. For the
+        model of a spectrum it is the shaping filter.
 
     Examples
     --------
@@ -54,7 +68,7 @@ class LQOSystem(Analysis):
     [0.0, 1.4313, 3.0]
     """
 
-    _PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "hold", "delay")
+    _PARAMETERS = (*MATRICES, *CHANNEL_NAMES, "hold", "delay", "noise", "factor")
 
     def __init__(
         self,
@@ -70,21 +84,31 @@ class LQOSystem(Analysis):
         output_labels: Any = None,
         input_units: Any = None,
         output_units: Any = None,
-        hold: str = "linear",
+        hold: str | None = _LINEAR,
         delay: Any = None,
+        noise: NoiseModel | None = None,
+        factor: "LQOSystem | None" = None,
     ) -> None:
         _checks.room_for_dense(A)
         self.A, self.B = _checks.state_equation(A, B, E)
         self._describe(C, M, D, offset, (input_labels, output_labels), (input_units, output_units))
-        self.hold = _checks.hold_name(hold)
+        self._hold_is_given = hold is not None and hold is not _LINEAR
+        self.hold = _checks.hold_name(_LINEAR if hold is None else hold)
         self.delay = _checks.dead_times(delay, "delay", self.n_inputs)
         self.delay.flags.writeable = False
+        self.noise = checked_noise(noise, self.n_outputs)
+        self.factor = None if factor is None else self._checked_factor(factor)
 
     def __getstate__(self) -> dict[str, Any]:
-        # None suits any number of inputs, which `replace` may change.
-        return super().__getstate__() | {"delay": self.delay if self.delay.any() else None}
+        return super().__getstate__() | {
+            "hold": self.hold if self.hold_is_given else None,
+            # None suits any number of inputs, which `replace` may change.
+            "delay": self.delay if self.delay.any() else None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "noise" not in state:  # an earlier release
+            state = state | {"hold": _checks.hold_if_given(state.get("hold"))}
         LQOSystem.__init__(self, **state)
 
     def __repr__(self) -> str:
@@ -107,6 +131,11 @@ class LQOSystem(Analysis):
             )
         return self.replace(**_difference.matrices(self, other))
 
+    @property
+    def hold_is_given(self) -> bool:
+        """Whether `hold` was given, by you or by a fit that saw the input, and is no default."""
+        return self._hold_is_given
+
     def balanced_truncation(self, r: int) -> "LQOSystem":
         """Reduce a stable system by balanced truncation, which needs its matrices.
 
@@ -119,6 +148,7 @@ class LQOSystem(Analysis):
         -------
         LQOSystem
             It has fewer than `r` states if fewer already reproduce the system to rounding.
+            It keeps the delay, but neither `noise` nor `factor`.
         """
         if not isinstance(r, numbers.Integral) or isinstance(r, bool):
             raise TypeError(f"r must be an integer, got {r!r}.")
@@ -240,7 +270,7 @@ class LQOSystem(Analysis):
         -------
         DiscreteLQOSystem
             The whole samples of a delay become its `delay_steps`. The rest goes into its taps,
-            exactly for the zero and linear holds.
+            exactly for the zero and linear holds. It keeps `noise` only at that model's own `dt`.
 
         Examples
         --------
@@ -257,11 +287,48 @@ class LQOSystem(Analysis):
         else:
             raise ValueError(f"band applies to hold='bandlimited' only, but the hold is {hold!r}.")
         kept = {name: getattr(self, name) for name in (*MATRICES, *CHANNEL_NAMES)}
+        if self.noise is not None and self.noise._holds_at(dt):
+            kept["noise"] = self.noise
         return DiscreteLQOSystem(**kept | sampled, dt=dt, hold=hold, band=band)
+
+    def predictor(self) -> DiscreteLQOSystem:
+        """Return the discrete model at the sample time of `noise`, with the system's hold.
+
+        Its stream is an observer: ``step(u)`` forecasts a sample, and ``update(y)`` takes the
+        measurement of that sample.
+
+        Examples
+        --------
+        >>> stream = LQOSystem(-1, 1, 1, noise=NoiseModel(0.1, [0.5], 0.01)).predictor().stream()
+        >>> stream.step(0.0)
+        0.0
+        >>> stream.update(2.0)
+        >>> stream.step(0.0), stream.step(0.0)
+        (1.0, 0.5)
+        """
+        if self.noise is None:
+            raise ValueError(
+                "This model has no model of its noise. Fit records, which gives one, or state one "
+                "with system.replace(noise=lqoid.NoiseModel(...)). A system that is reduced or "
+                "changed after its fit loses it."
+            )
+        return self.discretize(self.noise.dt)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the system to a netCDF file, atomically. `load_model` reads it back exactly."""
-        write_model(self.__getstate__(), path)
+        write_model(self, path)
+
+    def _checked_factor(self, factor: Any) -> "LQOSystem":
+        if not isinstance(factor, LQOSystem):
+            raise TypeError(f"factor must be an LQOSystem or None, got {type(factor).__name__}.")
+        if factor.M.any() or factor.factor is not None:
+            raise ValueError(f"factor must be linear, and have no factor itself; got {factor!r}.")
+        if not np.array_equal(factor.delay, self.delay):
+            raise ValueError(
+                f"factor must have the system's {self.n_inputs} input(s) and its delay of "
+                f"{self.delay.tolist()} s, got {factor!r}."
+            )
+        return factor
 
     def _steady_state(self, name: str, u: np.ndarray) -> np.ndarray:
         _checks.steady_start(name, self.is_stable)
@@ -282,4 +349,5 @@ def load_model(path: str | os.PathLike[str]) -> LQOSystem:
     ...     load_model(f"{folder}/model.nc").output_labels
     ('power',)
     """
-    return LQOSystem(**read_model(path))
+    parameters, factor = read_model(path)
+    return LQOSystem(**parameters, factor=LQOSystem(**factor) if factor else None)

@@ -1,4 +1,8 @@
-"""The saved form of a model: classic netCDF with a format version and a checksum."""
+"""The saved form of a model: classic netCDF with a format version and a checksum.
+
+Version 2 adds the delay, the noise, whether the hold was given, and the factor. That is a second
+system, whose names all have a prefix. A part that a model lacks is left out.
+"""
 
 import hashlib
 import io
@@ -8,9 +12,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from lqoid.system._checks import hold_if_given
+from lqoid.system._description import CHANNEL_NAMES, MATRICES
 from lqoid.system._files import atomic_write
+from lqoid.system._noise import NoiseModel
 
 FORMAT = "lqoid model"
 VERSION = 2
@@ -22,30 +30,36 @@ _DIMENSIONS = {
     "D": ("output", "input"),
     "offset": ("output",),
     "delay": ("input",),
+    "noise_dt": (),
+    "noise_coefficients": ("lag", "output", "output2"),
+    "noise_covariance": ("output", "output2"),
 }
-# As JSON, since classic netCDF has no lists of strings, and labels may mix strings and integers.
-_LISTS = ("input_labels", "output_labels", "input_units", "output_units")
+_FACTOR = "factor_"
+
+# The arrays and the attributes of one system.
+Contents = tuple[dict[str, np.ndarray], dict[str, Any]]
 
 
-def write_model(parameters: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """Write the parameters of an `LQOSystem`."""
-    dataset = xr.Dataset(
-        {name: (_DIMENSIONS[name], parameters[name]) for name in _arrays_in(parameters)},
-        attrs={
-            "format": FORMAT,
-            "format_version": VERSION,
-            "hold": parameters["hold"],
-            **{name: json.dumps(parameters[name]) for name in _LISTS},
-            "sha256": _checksum(parameters),
-        },
-    )
-    encoding = {name: {"_FillValue": None} for name in _arrays_in(parameters)}
+def write_model(system: Any, path: str | os.PathLike[str]) -> None:
+    """Write an `LQOSystem`."""
+    parts = {"": _contents_of(system)}
+    if system.factor is not None:
+        parts[_FACTOR] = _contents_of(system.factor)
+    dataset = xr.Dataset(attrs={"format": FORMAT, "format_version": VERSION})
+    for prefix, (arrays, attributes) in parts.items():
+        for key, values in arrays.items():
+            dataset[prefix + key] = ([prefix + axis for axis in _DIMENSIONS[key]], values)
+        # As JSON, since classic netCDF has no lists of strings, and labels may be integers too.
+        for key, value in attributes.items():
+            dataset.attrs[prefix + key] = value if key == "hold" else json.dumps(value)
+    dataset.attrs["sha256"] = _checksum(list(parts.values()))
+    encoding = {name: {"_FillValue": None} for name in dataset}
     with atomic_write(path) as temporary:
         dataset.to_netcdf(temporary, engine="scipy", encoding=encoding)
 
 
-def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the parameters of the `LQOSystem` in a file."""
+def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """Return the parameters of the `LQOSystem` in a file, and those of its factor or None."""
     name = repr(os.fspath(path))
     dataset = _open(Path(path).expanduser(), name)
     if str(dataset.attrs.get("format")) != FORMAT:
@@ -62,18 +76,52 @@ def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
             "that this lqoid reads: upgrade lqoid."
         )
     try:
-        parameters: dict[str, Any] = {key: json.loads(dataset.attrs[key]) for key in _LISTS}
-        parameters["hold"] = dataset.attrs["hold"]
-        for key, dimensions in _DIMENSIONS.items():
-            if key != "delay" or key in dataset:
-                parameters[key] = dataset[key].transpose(*dimensions).values
-        intact = _checksum(parameters) == str(dataset.attrs["sha256"])
+        prefixes = ["", _FACTOR] if _FACTOR + "A" in dataset else [""]
+        parts = [_contents_in(dataset, prefix, int(version)) for prefix in prefixes]
+        intact = _checksum(parts) == str(dataset.attrs["sha256"])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"{name} is damaged: a part is missing or unreadable ({error})."
         ) from error
     if not intact:
         raise ValueError(f"{name} is damaged, or was edited: its checksum does not match.")
+    return _parameters(*parts[0]), _parameters(*parts[1]) if parts[1:] else None
+
+
+def _contents_of(system: Any) -> Contents:
+    arrays = {key: getattr(system, key) for key in MATRICES}
+    if system.delay.any():
+        arrays["delay"] = system.delay
+    if system.noise is not None:
+        for key, value in system.noise.__getstate__().items():
+            # Classic netCDF takes a dimension of length zero for the unlimited one.
+            if np.size(value):
+                arrays[f"noise_{key}"] = np.asarray(value)
+    return arrays, {key: getattr(system, key) for key in ("hold", *CHANNEL_NAMES, "hold_is_given")}
+
+
+def _contents_in(dataset: xr.Dataset, prefix: str, version: int) -> Contents:
+    arrays = {
+        key: dataset[prefix + key].transpose(*(prefix + axis for axis in axes)).values
+        for key, axes in _DIMENSIONS.items()
+        if key in MATRICES or prefix + key in dataset
+    }
+    attributes = {"hold": dataset.attrs[prefix + "hold"]}
+    for key in CHANNEL_NAMES if version == 1 else (*CHANNEL_NAMES, "hold_is_given"):
+        attributes[key] = json.loads(dataset.attrs[prefix + key])
+    return arrays, attributes
+
+
+def _parameters(arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> dict[str, Any]:
+    parameters: dict[str, Any] = arrays | attributes
+    if not parameters.pop("hold_is_given", False):
+        parameters["hold"] = hold_if_given(parameters["hold"])
+    if "noise_dt" in parameters:
+        parameters["noise"] = NoiseModel(
+            float(parameters.pop("noise_dt")),
+            parameters.pop("noise_coefficients", []),
+            parameters.pop("noise_covariance"),
+        )
     return parameters
 
 
@@ -100,14 +148,11 @@ def _open(path: Path, name: str) -> xr.Dataset:
         ) from error
 
 
-def _arrays_in(parameters: dict[str, Any]) -> list[str]:
-    return [name for name in _DIMENSIONS if parameters.get(name) is not None]
-
-
-def _checksum(parameters: dict[str, Any]) -> str:
-    shapes = [parameters[name].shape for name in _arrays_in(parameters)]
-    header = [shapes, parameters["hold"], *(parameters[name] for name in _LISTS)]
-    digest = hashlib.sha256(json.dumps(header).encode())
-    for name in _arrays_in(parameters):
-        digest.update(parameters[name].astype("<f8").tobytes())
+def _checksum(parts: list[Contents]) -> str:
+    digest = hashlib.sha256()
+    for arrays, attributes in parts:
+        header = [[values.shape for values in arrays.values()], *attributes.values()]
+        digest.update(json.dumps(header).encode())
+        for values in arrays.values():
+            digest.update(values.astype("<f8").tobytes())
     return digest.hexdigest()

@@ -2,6 +2,8 @@
 
 A step's cost is the number of NumPy calls, not their size. So all that a step needs lies in one
 vector, ``[x, u[k], u[k-1], ..., 1]``, and two matrix products give the state and the linear terms.
+With a model of the noise, the disturbances ``..., v[k-1], v[k]`` go in front, and the first product
+forecasts ``v[k]`` too.
 """
 
 import math
@@ -9,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from lqoid.system._checks import finite_array
 
@@ -23,6 +26,12 @@ class Recurrence:
         direct[: len(model.interpolation)] = model.D * model.interpolation[:, None]
         self.update = np.hstack([model.A, *model.B, np.zeros((self.n, 1))])
         self.linear = np.column_stack([model.C, *direct, model.offset])
+        self.dt, self.n_noise = model.dt, 0
+        if model.noise is not None:
+            forecast = np.hstack([*model.noise.coefficients[::-1], np.zeros((self.p, self.p))])
+            self.n_noise = forecast.shape[1]
+            self.update = linalg.block_diag(forecast, self.update)
+            self.linear = np.pad(self.linear, ((0, 0), (self.n_noise, 0)))
         self.quadratic = model.M.reshape(-1, self.n) if model.M.any() else None
         # Round-off must not make a sum of squares negative: users take its root.
         self.floor = np.where(is_square, 0, -np.inf)
@@ -41,15 +50,15 @@ class Stream:
 
         The earlier inputs are then u where `kept`, and zero elsewhere.
         """
-        n, m = recurrence.n, recurrence.m
+        n, m, p, n_noise = recurrence.n, recurrence.m, recurrence.p, recurrence.n_noise
         self._recurrence, self._restart = recurrence, restart
-        self._vector = np.r_[np.zeros(n + recurrence.n_taps * m), 1.0]
-        self._x, self._inputs = self._vector[:n], self._vector[n:-1]
-        self._latest, self._older, self._newer = (
-            self._inputs[:m],
-            self._inputs[m:],
-            self._inputs[:-m],
-        )
+        self._vector = np.r_[np.zeros(n_noise + n + recurrence.n_taps * m), 1.0]
+        noise, self._x, inputs = np.split(self._vector[:-1], [n_noise, n_noise + n])
+        self._latest, self._older, self._newer = inputs[:m], inputs[m:], inputs[:-m]
+        self._noise, self._older_noise, self._newer_noise = noise[-p:], noise[:-p], noise[p:]
+        self._updated = self._vector[n_noise - len(self._noise) : n_noise + n]
+        # The output of the latest sample without the disturbance, if there is a model of that.
+        self._noise_free: Any = None
         self._line = _DelayLine(recurrence.delay_steps) if recurrence.delay_steps.any() else None
         self._first_gain, self._kept = None, True
         if start is not None:
@@ -57,6 +66,7 @@ class Stream:
 
     def __reduce__(self) -> tuple:
         state = {"vector": self._vector, "first_gain": self._first_gain, "kept": self._kept}
+        state["noise_free"] = self._noise_free
         if self._line is not None:
             state["waiting"] = self._line.waiting()
         return self._restart, (), state
@@ -64,6 +74,7 @@ class Stream:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._vector[:], self._first_gain = state["vector"], state["first_gain"]
         self._kept = state.get("kept", True)
+        self._noise_free = state.get("noise_free")
         if self._line is not None:
             self._line.fill(state["waiting"])
 
@@ -90,16 +101,56 @@ class Stream:
         if self._first_gain is None:
             self._older[:] = self._newer
             self._latest[:] = u if self._line is None else self._line.exchange(u)
-            x[:] = model.update.dot(self._vector)
+            if model.n_noise:
+                self._older_noise[:] = self._newer_noise
+            self._updated[:] = model.update.dot(self._vector)
         else:
             self._start(np.full(model.m, u, float))
 
         y = model.linear.dot(self._vector)
-        if model.quadratic is None:
-            return y.item() if model.p == 1 else y
         if model.p == 1:
-            return y.item() + max(float(model.quadratic.dot(x).dot(x)), model.floor.item())
-        return y + np.maximum(model.quadratic.dot(x).reshape(model.p, -1).dot(x), model.floor)
+            y = y.item()
+            if model.quadratic is not None:
+                y += max(float(model.quadratic.dot(x).dot(x)), model.floor.item())
+        elif model.quadratic is not None:
+            y = y + np.maximum(model.quadratic.dot(x).reshape(model.p, -1).dot(x), model.floor)
+        if not model.n_noise:
+            return y
+        self._noise_free = y
+        return y + (self._noise.item() if model.p == 1 else self._noise)
+
+    def update(self, y: Any) -> None:
+        """Take the p measurements of the sample that `step` has just forecast.
+
+        A NaN is a missing measurement. One that is infinite, or a wrong number of them, raises an
+        error and leaves the stream as it was.
+        """
+        p, noise_free = self._recurrence.p, self._noise_free
+        if noise_free is None:
+            raise ValueError(self._why_no_update())
+        if p == 1 and isinstance(y, float) and math.isfinite(y):
+            self._noise[0] = y - noise_free
+        elif (
+            type(y) is np.ndarray
+            and y.shape == (p,)
+            and y.dtype.kind in "fi"
+            and math.isfinite(sum(y.tolist()))
+        ):
+            np.subtract(y, noise_free, self._noise)
+        else:
+            y = finite_array(y, "y", copy=False, allow_nan=True)
+            if y.size != p:
+                raise ValueError(f"update takes one sample of {p} output(s), got shape {y.shape}.")
+            np.subtract(y.ravel(), noise_free, self._noise, where=~np.isnan(y.ravel()))
+
+    def _why_no_update(self) -> str:
+        if self._recurrence.n_noise:
+            return "update takes the measurement of the latest sample, so call step first."
+        return (
+            f"update needs a model of the noise at dt={self._recurrence.dt:.6g}, and this model "
+            "has none. A fit to records gives one, which holds only at their sample time: "
+            "discretize leaves it out at any other. Use predictor()."
+        )
 
     def _start(self, u: np.ndarray) -> None:
         earlier = np.where(self._kept, u, 0)

@@ -5,11 +5,12 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_equal
 
-from lqoid.exchange import to_mat
-from lqoid.system import LQOSystem, load_model
+from lqoid.exchange import from_mat, to_mat
+from lqoid.system import LQOSystem, NoiseModel, load_model
 
-# The file was written once by format version 1. Never write it again.
+# Each file was written once, by its format version. Never write them again.
 VERSION_1 = Path(__file__).with_name("model_version_1.nc")
+VERSION_2 = Path(__file__).with_name("model_version_2.nc")
 SYSTEM = LQOSystem(
     [[-1, 2], [-2, -0.1]],
     [[1, 0, 3], [0.5, 1, 0]],
@@ -22,13 +23,26 @@ SYSTEM = LQOSystem(
     output_units=["µPa", ""],
     hold="zero",
 )
+WHOLE = SYSTEM.replace(
+    hold="linear",
+    delay=[0.5, 0, 2],
+    noise=NoiseModel(0.25, [[[0.5, 0.1], [0, 0.25]], [[0.125, 0], [-0.25, 0]]], [[2, 1], [1, 3]]),
+    factor=LQOSystem(-3, [[1, 2, 3]], 4, delay=[0.5, 0, 2], output_labels="z"),
+)
+
+
+def plain(model):
+    state = model.__getstate__()
+    return state | {key: plain(state[key]) for key in ("noise", "factor") if state.get(key)}
 
 
 def assert_same(actual, expected):
-    assert_equal(actual.__getstate__(), expected.__getstate__())
+    assert_equal(plain(actual), plain(expected))
 
 
-@pytest.mark.parametrize("system", [SYSTEM, LQOSystem(-1, 1, M=9.969209968386869e36)])
+@pytest.mark.parametrize(
+    "system", [SYSTEM, WHOLE, LQOSystem(-1, 1, M=9.969209968386869e36, noise=NoiseModel(1, [], 0))]
+)
 def test_round_trip_is_exact(tmp_path, system):
     system.save(tmp_path / "model.nc")
     assert_same(load_model(str(tmp_path / "model.nc")), system)
@@ -36,6 +50,46 @@ def test_round_trip_is_exact(tmp_path, system):
 
 def test_version_1_stays_readable():
     assert_same(load_model(VERSION_1), SYSTEM)
+
+
+def test_version_2_stays_readable():
+    assert_same(load_model(VERSION_2), WHOLE)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda file: file.drop_vars("delay"),
+        lambda file: file.drop_vars("noise_coefficients"),
+        lambda file: file.drop_vars("factor_A"),
+        lambda file: file.assign(noise_dt=0.5),
+        lambda file: file.assign_attrs(hold_is_given="false"),
+        lambda file: file.assign_attrs(format_version=1),
+    ],
+)
+def test_the_checksum_covers_what_version_2_adds(tmp_path, change):
+    change(xr.load_dataset(VERSION_2, engine="scipy")).to_netcdf(tmp_path / "x.nc", engine="scipy")
+    with pytest.raises(ValueError, match="checksum"):
+        load_model(tmp_path / "x.nc")
+
+
+@pytest.mark.parametrize("given", [{}, {"hold": None}, {"hold": "linear"}, {"hold": "zero"}])
+def test_a_model_knows_whether_its_hold_was_given(tmp_path, given):
+    system = LQOSystem(-1, 1, 1, **given)
+    system.save(tmp_path / "model.nc")
+    to_mat(system, tmp_path / "model.mat")
+    copies = [load_model(tmp_path / "model.nc"), from_mat(tmp_path / "model.mat")]
+    for each in [system, *copies, pickle.loads(pickle.dumps(system)), system.replace(C=2)]:
+        assert each.hold_is_given == bool(given.get("hold"))
+        assert (type(each.hold), each.hold) == (str, given.get("hold") or "linear")
+
+
+def test_earlier_releases_did_not_give_the_linear_hold():
+    released = Path(__file__).parents[1]
+    pickled = pickle.loads((released / "released" / "system_340c4e5.pkl").read_bytes())["model"]
+    for system in (pickled, load_model(released.parent / "datasets" / "true_model.nc")):
+        assert (system.hold, system.hold_is_given) == ("linear", False)
+    assert load_model(VERSION_1).hold_is_given
 
 
 def test_a_copy_as_netcdf_4_is_readable(tmp_path):
