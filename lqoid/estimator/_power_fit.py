@@ -44,17 +44,16 @@ class PowerFit:
         return self if reducer is self.reducer else replace(self, reducer=reducer)
 
     def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
-        labels = self.reducer.samples.labels
-        return (model.replace(**labels) for model in self.reducer.alternatives(r, rng))
+        return (model.replace(**self._given) for model in self.reducer.alternatives(r, rng))
 
     def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
         return self.reducer.alternative_poles(r, rng)
 
     def result(self, r: int | None) -> Result:
-        result, labels = self.reducer.result(r), self.reducer.samples.labels
+        result, given = self.reducer.result(r), self._given
         assert result.factor is not None
-        names = {key: value for key, value in labels.items() if key != "output_units"}
-        system, factor = result.system.replace(**labels), result.factor.replace(**names)
+        names = {key: value for key, value in given.items() if key != "output_units"}
+        system, factor = result.system.replace(**given), result.factor.replace(**names)
         result = result.found_by(self.reducer.decomposition, self.reducer.weighting)
         return replace(result, system=system, factor=factor, has_phase=False)
 
@@ -76,6 +75,11 @@ class PowerFit:
             lines.append(f"bad samples left out as outliers: {count}")
         return Account(f"the power at {len(omega)} frequencies", lines)
 
+    @property
+    def _given(self) -> dict[str, Any]:
+        """What a model takes from the user: the labels, and a delay, which changes no power."""
+        return {**self.reducer.samples.labels, "delay": self.reducer.settings.delay}
+
 
 def _check(samples: PowerSamples, settings: Settings) -> None:
     if not settings.may_fit:
@@ -85,6 +89,11 @@ def _check(samples: PowerSamples, settings: Settings) -> None:
         )
     if settings.feedthrough is not None and settings.feedthrough.any():
         raise ValueError("A power has no linear term: feedthrough must be 'auto' or False.")
+    if settings.delay is None:
+        raise ValueError(
+            "delay='auto' needs a phase, and a power has none: it is the same for every dead time. "
+            "Give the delay in seconds, or leave it None."
+        )
     for output, (values, seen) in enumerate(zip(samples.values, samples.seen, strict=True)):
         name = "'power'" if len(samples.values) == 1 else f"Output {output} of 'power'"
         if seen.sum() < _FEWEST_LINES:
@@ -96,4 +105,4 @@ def _check(samples: PowerSamples, settings: Settings) -> None:
 def power_error(system: LQOSystem, data: xr.Dataset, weighting: Weighting) -> float:
     """Return the relative error of a model's RMS curve on a dataset of power."""
     samples = read_power_for(system, data)
-    return samples.error(samples.power_of(system), weighting)
+    return PowerReducer.error(samples, samples.power_of(system), weighting)

@@ -1,11 +1,12 @@
-"""The final check of a model against readings of a power. Errors are those of the RMS curve."""
+"""What only a power can tell: the causes of a large error, and the doubts beside it."""
 
 import numpy as np
+from scipy import ndimage
 
 from lqoid.fit._doubts import POOR, of_bad_count
 from lqoid.fit._engine import penalty
 from lqoid.fit._power._noise import PowerNoise, round_off
-from lqoid.fit._power._objective import PowerObjective
+from lqoid.fit._power._objective import Lines, PowerObjective
 from lqoid.fit._result import BAD_SAMPLE, Doubt
 from lqoid.samples import PowerSamples, spread
 
@@ -14,16 +15,11 @@ from lqoid.samples import PowerSamples, spread
 _PARTS, _PART_LINES, _NOISE_MARGIN = 16, 3, 3.0
 
 
-def gain_variances(noise: PowerNoise) -> np.ndarray:
-    """Return the variance that the noise gives the root of each reading."""
-    return noise.variances / (4 * noise.sizes + np.sqrt(noise.variances))
-
-
 def of_parts(samples: PowerSamples, power: np.ndarray, noise: PowerNoise) -> list[Doubt]:
     """Name the output and the part of the band that is worst for its own size, if it is poor."""
     n, gains = len(samples.omega), samples.gains
     edges = spread(n + 1, int(np.clip(n // _PART_LINES, 1, _PARTS)) + 1)
-    excess = (gains - np.sqrt(power)) ** 2 - _NOISE_MARGIN**2 * gain_variances(noise)
+    excess = (gains - np.sqrt(power)) ** 2 - _NOISE_MARGIN**2 * noise.of_gains
     excess, size = (np.add.reduceat(x * samples.seen, edges[:-1], 1) for x in (excess, gains**2))
     excess = np.sqrt(np.maximum(excess, 0) / np.where(size > 0, size, np.inf))
     if excess.max() <= POOR:
@@ -57,27 +53,33 @@ def of_range(samples: PowerSamples) -> list[Doubt]:
     return [Doubt("poor-fit", message)] if share > POOR else []
 
 
-def of_narrow_peaks(
-    samples: PowerSamples, power: np.ndarray, bad: np.ndarray, poles: np.ndarray
-) -> list[Doubt]:
-    """Say where a peak is narrower than the lines: as a pole, or as a reading that was left out."""
-    omega = samples.omega
-    poles = poles[(poles.imag > omega[0]) & (poles.imag < omega[-1])]
-    is_narrow = -2 * poles.real < np.diff(omega)[np.searchsorted(omega, poles.imag) - 1]
-    lone = omega[(bad & (samples.values > 2 * power)).any(axis=0)]
-    doubts = []
-    for places, fate in (
-        (poles.imag[is_narrow], "The model's height and damping there are a guess."),
-        (lone, "The model leaves it out, as it would a tone or a bad reading."),
-    ):
-        if len(places):
-            message = (
-                f"The lines do not resolve the dynamics: a peak at {places[0]:.6g} rad/s"
-                f"{f', one of {len(places)},' * (len(places) > 1)} is narrower than their spacing. "
-                f"{fate} Measure with finer lines."
-            )
-            doubts.append(Doubt("unresolved", message))
-    return doubts + of_bad_count(int(bad.sum()), int(samples.seen.sum()))
+def of_narrow_modes(lines: Lines, poles: np.ndarray, inflation: float) -> list[Doubt]:
+    """Say where a mode is narrower than the lines, or than the window that correlates them."""
+    peaks, widths = lines.widths(poles)
+    limit = "their spacing" if inflation == 1 else "the spectral window"
+    fate = "The model's height and damping there are a guess."
+    return _of_peaks(peaks[widths < inflation], limit, fate)
+
+
+def of_outliers(samples: PowerSamples, power: np.ndarray, bad: np.ndarray) -> list[Doubt]:
+    """Say where a peak was left out, which may have been a mode; and whether much was."""
+    is_high = (bad & (samples.values > 2 * power)).any(axis=0)
+    runs, count = ndimage.label(is_high)
+    tops = ndimage.maximum_position(samples.values.max(axis=0), runs, range(1, count + 1))
+    fate = "The model leaves it out, as it would a tone or a bad reading."
+    peaks = _of_peaks(samples.omega[[x for (x,) in tops]], "their spacing", fate)
+    return peaks + of_bad_count(int(bad.sum()), int(samples.seen.sum()))
+
+
+def _of_peaks(places: np.ndarray, limit: str, fate: str) -> list[Doubt]:
+    if not len(places):
+        return []
+    message = (
+        f"The lines do not resolve the dynamics: a peak at {places[0]:.6g} rad/s"
+        f"{f', one of {len(places)},' * (len(places) > 1)} is narrower than {limit}. {fate} "
+        "Measure with finer lines."
+    )
+    return [Doubt("unresolved", message)]
 
 
 def list_bad_samples(samples: PowerSamples, bad: np.ndarray) -> np.ndarray:

@@ -1,68 +1,28 @@
-"""The noise of readings of a power, and their likelihood. Arrays are (outputs, lines).
-
-The variances come from the engine's model of the noise. The likelihood is that of a gamma
-distribution, shifted so that it has those variances. Without a shift it is Whittle's, for the
-chi-square scatter of a spectrum; under a small or an additive noise it is least squares.
-"""
+"""The noise of readings of a power, their misfit and their outliers. Arrays are (outputs, lines)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from lqoid.fit._engine import estimate_noise, outliers
+from lqoid.fit._engine import outliers
+from lqoid.fit._power._likelihood import Likelihood
+from lqoid.fit._power._spurs import WIDEST, find_spurs
+from lqoid.fit._power._variance import estimate_variances
 from lqoid.samples import PowerSamples, Weighting
 
 # The median of this many lines tells the size of the readings without a model.
 _NEIGHBOURS = 5
-# Without a model, a reading this many times below that median is taken for a dropout.
-_DROPOUT = 1e3
 # The median modulus of Gaussian noise, in deviations.
 _MEDIAN = 0.6745
-# A window makes a line of a spectrum share its noise with some on either side, and zero-padding
-# with more. Such a reach takes so many lines for each, and leaves this share of the correlation.
-_REACHES, _LINES_A_REACH, _ENDED = (2, 4, 8), 25, 0.15
-# A correlation is told from chance at this many standard errors; an error counts up to so many.
+# What is looked for in one place is told from chance at this many standard errors.
 _SIGNIFICANT = 3.0
-# A model's own size sets its variance, down to this share of the reading. So the deviance stays
-# finite where a trial is zero or negative.
-_LEAST_SHARE = 0.05
+# An FFT's first and last lines are halved, and removing the mean lowers the second too.
+_EDGES = [0, 1, -1]
 # A power below this share of its neighbour's is at a zero, and no more exact for that.
 _CROSSING = 0.01
 # Readings are known to this relative precision at best, and to the second share of the largest.
 _ROUND_OFF, _OF_THE_PEAK = 1e-9, 1e-14
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """Readings that, plus their `shifts`, have gamma distributions of these `shapes`."""
-
-    values: np.ndarray
-    shifts: np.ndarray
-    shapes: np.ndarray
-
-    @classmethod
-    def of(cls, values: np.ndarray, sizes: np.ndarray, variances: np.ndarray) -> "Likelihood":
-        """Match the `variances` at powers of these `sizes`, with the least shifts that can."""
-        scales = np.sqrt(variances * np.max(sizes**2 / variances, axis=1, keepdims=True))
-        least = np.finfo(float).eps * scales + np.maximum(-2 * values, 0)
-        shifts = np.maximum(scales - sizes, least)
-        return cls(values, shifts, (sizes + shifts) ** 2 / variances)
-
-    def deviances(self, power: np.ndarray) -> np.ndarray:
-        """Return each reading's share of the chi-square."""
-        scale, errors = self._scale(power), self.values - power
-        excess = np.maximum((self.values + self.shifts - scale) / scale, np.finfo(float).eps - 1)
-        beyond = (errors / scale) ** 2 - excess**2
-        beyond *= scale > power + self.shifts
-        return self.shapes * (2 * (excess - np.log1p(excess)) + beyond)
-
-    def weights(self, power: np.ndarray) -> np.ndarray:
-        """Return the inverse variances at this power."""
-        return self.shapes / self._scale(power) ** 2
-
-    def _scale(self, power: np.ndarray) -> np.ndarray:
-        return np.maximum(power + self.shifts, _LEAST_SHARE * (self.values + self.shifts))
 
 
 @dataclass(frozen=True)
@@ -74,6 +34,7 @@ class PowerNoise:
     sizes : the powers at which the variances hold.
     variances, misfit : those of the noise, and the mean square of the rest of the residual.
     bad : the outliers.
+    spurs : those that their shape gave away before any fit.
     inflation : how many neighbouring lines are worth one independent reading.
     """
 
@@ -81,37 +42,54 @@ class PowerNoise:
     variances: np.ndarray
     misfit: np.ndarray
     bad: np.ndarray
+    spurs: np.ndarray
     inflation: float = 1.0
 
     @classmethod
     def without_model(cls, samples: PowerSamples) -> "PowerNoise":
         """Judge each reading by its neighbours, which takes some of a sharp peak for noise."""
-        smooth, none = local_medians(samples), np.zeros(samples.values.shape, bool)
-        sizes, scatter = _sizes(samples, smooth), samples.values - smooth
-        steps = np.abs(np.diff(smooth, prepend=smooth[:, :1]))
-        bends = np.abs(np.diff(samples.values, 2, prepend=smooth[:, :1], append=smooth[:, -1:]))
-        usual = ndimage.median_filter(bends / 2 + steps, (1, 3 * _NEIGHBOURS), mode="mirror")
-        bad = _outliers(np.abs(scatter) / (usual + np.sqrt(round_off(samples))), samples.seen)
-        bad |= samples.seen & (_DROPOUT * np.abs(samples.values) < smooth)
-        variances = _estimated(samples, samples.values, sizes, sizes, samples.seen & ~bad, 1)[0]
-        return cls(sizes, variances, 0.0 * none, bad)
+        values, seen, spurs = samples.values, samples.seen, np.zeros(samples.values.shape, bool)
+        close, smooth = (_local_medians(samples, seen, x) for x in (_NEIGHBOURS, 2 * WIDEST + 1))
+        sizes = _sizes(samples, close, seen)
+        variances, inflation = estimate_variances(samples, values, sizes, seen)
+        likelihood = Likelihood.of(values, sizes, variances + round_off(samples))
+        errors = likelihood.errors(smooth)
+        deviations = likelihood.weights(np.maximum(smooth, close / 2)) ** -0.5
+        for k, kept in enumerate(seen):
+            own = (x[k, kept] for x in (values, smooth, errors, deviations))
+            spurs[k, kept] = find_spurs(*own, inflation, samples.omega[kept][0] == 0)
+        lone = _lone(likelihood.errors(close), seen & ~spurs) & _is_far(values, close)
+        lone[:, [0, -1]] &= (values < close)[:, [0, -1]]  # a high end may lead to a peak beyond
+        bad = spurs | lone
+        if spurs.any():
+            sizes = _sizes(samples, _local_medians(samples, good := seen & ~bad), good)
+            variances, inflation = estimate_variances(samples, values, sizes, good)
+        return cls(sizes, variances + round_off(samples), 0 * sizes, bad, spurs, inflation)
 
     def after(self, samples: PowerSamples, power: np.ndarray, weighting: Weighting) -> "PowerNoise":
         """Split the residual of a fit under this noise into noise, misfit and outliers."""
-        seen, residual = samples.seen, samples.values - power
-        errors = np.sign(residual) * np.sqrt(self.likelihood(samples).deviances(power)) * seen
+        residual, bad = samples.values - power, self._outliers(samples, power)
+        sizes = _sizes(samples, power, good := samples.seen & ~bad)
+        variances, inflation = estimate_variances(samples, residual, sizes, good)
+        # A peak that the window has blurred is no rational function. Further poles must not try.
+        variances += round_off(samples) + blur(power, inflation) ** 2
+        unit = norm_variances(sizes, weighting)
+        excess = (residual**2 - variances) / unit * good
+        total, chance = excess.sum(axis=1), np.sqrt(inflation) * np.linalg.norm(excess, axis=1)
+        misfit = np.where(total > _SIGNIFICANT * chance, total, 0) / good.sum(axis=1)
+        # An output that is fitted worse than the others must not lose the weight to mend it.
+        misfit = np.sqrt(misfit * misfit.mean())[:, None] * unit
+        return PowerNoise(sizes, variances, misfit, bad, self.spurs, inflation)
+
+    def _outliers(self, samples: PowerSamples, power: np.ndarray) -> np.ndarray:
+        """Mark the spurs that a fit bears out, and the lone outliers."""
+        seen, errors = samples.seen, self.likelihood(samples).errors(power)
         typical = np.array([[np.median(np.abs(x[s]))] for x, s in zip(errors, seen, strict=True)])
         errors /= typical / _MEDIAN + np.sqrt(round_off(samples) / (self.variances + self.misfit))
-        sizes = _sizes(samples, power)
-        # On a sharp peak, a reading is no outlier unless it is further off than the next line is.
-        high, low = (f(sizes, 3) for f in (ndimage.maximum_filter1d, ndimage.minimum_filter1d))
-        step = np.maximum(high / sizes, sizes / low)
-        is_far = (samples.values > step * power) | (step * samples.values < power)
-        bad = _outliers(np.abs(errors), seen) & is_far
-        reach, inflation = _shared(np.clip(errors, -_SIGNIFICANT, _SIGNIFICANT) * ~bad, seen.sum())
-        unit = norm_variances(sizes, weighting)
-        variances, misfit = _estimated(samples, residual, sizes, unit, seen & ~bad, reach + 1)
-        return PowerNoise(sizes, variances, misfit, bad, inflation)
+        is_far = _is_far(samples.values, power)
+        runs = ndimage.label(self.spurs, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])[0]
+        spurs = self.spurs & np.isin(runs, runs[is_far & (np.abs(errors) > _SIGNIFICANT)])
+        return spurs | _lone(errors, seen & ~spurs) & is_far
 
     def likelihood(self, samples: PowerSamples) -> Likelihood:
         """Return the likelihood, in which a misfit counts as more noise."""
@@ -119,18 +97,22 @@ class PowerNoise:
         return Likelihood.of(samples.values, self.sizes, variances)
 
     @property
+    def of_gains(self) -> np.ndarray:
+        """The variance that the noise gives the root of each reading."""
+        return self.variances / (4 * self.sizes + np.sqrt(self.variances))
+
+    @property
     def share(self) -> float:
         """The part of the errors' variance that is noise."""
         return float(1 - np.mean(self.misfit / (self.variances + self.misfit)))
 
 
-def local_medians(samples: PowerSamples) -> np.ndarray:
-    """Return the median of the readings around each line."""
-    omega, lines = samples.omega, zip(samples.values, samples.seen, strict=True)
-    return np.array([
-        np.interp(omega, omega[seen], ndimage.median_filter(x[seen], _NEIGHBOURS, mode="mirror"))
-        for x, seen in lines
-    ])  # fmt: skip
+def blur(power: np.ndarray, inflation: float) -> np.ndarray:
+    """Return the bias of a spectrum whose window correlates its lines this much.
+
+    That is half the curvature times the variance of the window, which is taken to be a Gaussian.
+    """
+    return np.pad(np.diff(power, 2), [(0, 0), (1, 1)]) * (inflation**2 - 1) / (8 * np.pi)
 
 
 def round_off(samples: PowerSamples) -> np.ndarray:
@@ -145,65 +127,33 @@ def norm_variances(sizes: np.ndarray, weighting: Weighting) -> np.ndarray:
     return sizes * (sizes if weighting == "relative" else sizes.max(axis=1, keepdims=True))
 
 
-def _sizes(samples: PowerSamples, power: np.ndarray) -> np.ndarray:
+def _local_medians(samples: PowerSamples, good: np.ndarray, count: int = _NEIGHBOURS) -> np.ndarray:
+    """Return the median of the `good` readings around each line."""
+    omega, lines = samples.omega, zip(samples.values, good, strict=True)
+    return np.array([
+        np.interp(omega, omega[kept], ndimage.median_filter(x[kept], count, mode="mirror"))
+        for x, kept in lines
+    ])  # fmt: skip
+
+
+def _sizes(samples: PowerSamples, power: np.ndarray, good: np.ndarray) -> np.ndarray:
     """Return the fitted power, but not far below the readings: that would pin a false notch."""
-    sizes = np.maximum(np.abs(power), np.abs(local_medians(samples)) / 2)
+    sizes = np.maximum(np.abs(power), np.abs(_local_medians(samples, good)) / 2)
     sizes = np.maximum(sizes, _CROSSING * ndimage.maximum_filter1d(sizes, 3))
     return sizes + _OF_THE_PEAK * np.abs(samples.values).max(axis=1, keepdims=True)
 
 
-def _outliers(sizes: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    return outliers(sizes[:, None], seen[:, None])[:, 0]
+def _lone(errors: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Mark the errors far above their neighbours'. It takes less where an FFT is known to be low."""
+    edges = np.zeros(seen.shape, bool)
+    edges[:, _EDGES] = errors[:, _EDGES] < -_SIGNIFICANT
+    given = np.abs(errors)[:, None], seen[:, None]
+    return (outliers(*given) | outliers(*given, _SIGNIFICANT, (edges & seen)[:, None]))[:, 0]
 
 
-def _estimated(
-    samples: PowerSamples,
-    residual: np.ndarray,
-    sizes: np.ndarray,
-    unit: np.ndarray,
-    good: np.ndarray,
-    stride: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the variances and the misfit, from lines that are `stride` apart.
-
-    Beside a proportional part, the noise has one that adds to the power, or one that adds to the
-    signal before it is squared. The likelier is taken.
-    """
-    stated, options = samples.variances, []
-    if samples.averages is not None:
-        stated = sizes**2 / np.maximum(samples.counts, 1)
-    for scale in [np.ones_like(sizes)] + [sizes] * (stated is None):
-        given = residual / np.sqrt(scale), sizes**2 / scale, good, unit / scale
-        errors, powers, seen, spread = (_interleaved(x, stride) for x in given)
-        known = None if stated is None else _interleaved(stated, stride)
-        noise = estimate_noise(errors, powers, seen, known, spread)
-        variances, misfit = (
-            scale * x.swapaxes(1, 2).reshape(len(x), -1)[:, : sizes.shape[1]]
-            for x in (noise.variance, noise.misfit)
-        )
-        options.append((variances + round_off(samples), misfit))
-    return min(options, key=lambda x: np.sum(np.log(x[0]) * good))
-
-
-def _shared(errors: np.ndarray, count: int) -> tuple[int, float]:
-    """Return how many lines on either side share a line's noise, and the sum of the correlations.
-
-    Those of a window end abruptly. Those of a misfit go on, and count for none.
-    """
-    n, chance = errors.shape[1], _SIGNIFICANT / np.sqrt(count)
-    for reach in (x for x in _REACHES if _LINES_A_REACH * x <= n):
-        lags = np.array([np.vdot(errors[:, k:], errors[:, : n - k]) for k in range(2 * reach + 2)])
-        near, far = np.split(lags[1:] / (lags[0] or 1), [reach])
-        if (
-            near[0] - max(far.mean(), 0) > chance
-            and np.abs(far).max() < near[0] * _ENDED + chance / 2
-        ):
-            return reach, float(max(1 + 2 * near.sum(), 1))
-    return 0, 1.0
-
-
-def _interleaved(values: np.ndarray, stride: int) -> np.ndarray:
-    """Turn (p, lines) into (p, stride, fewer), so that neighbours are `stride` lines apart."""
-    ends = [(0, 0), (0, -values.shape[1] % stride)]
-    padded = np.pad(values, ends, "constant" if values.dtype == bool else "edge")
-    return padded.reshape(len(values), -1, stride).swapaxes(1, 2)
+def _is_far(values: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Mark the readings further off than the next line is: no others are outliers on a peak."""
+    sizes = np.abs(power) + _OF_THE_PEAK * np.abs(values).max(axis=1, keepdims=True)
+    high, low = (f(sizes, 3) for f in (ndimage.maximum_filter1d, ndimage.minimum_filter1d))
+    step = np.maximum(high / sizes, sizes / low)
+    return (values > step * power) | (step * values < power)

@@ -17,7 +17,9 @@ from scipy.linalg import lapack
 
 from lqoid.fit._engine import Fit, Sections
 from lqoid.fit._kernels import Axis, Shape
-from lqoid.fit._power._noise import Likelihood, PowerNoise, round_off
+from lqoid.fit._power._likelihood import Likelihood
+from lqoid.fit._power._noise import PowerNoise, round_off
+from lqoid.fit._power._variance import rounding_variances
 from lqoid.samples import PowerSamples, Weighting
 
 # The weights have settled once a step would gain less than this share of the cost, or after so many
@@ -27,6 +29,8 @@ _SETTLED, _MOST_STEPS, _MOST_HALVINGS = 1e-4, 8, 4
 _DRIFT = 0.3
 # Less than this share of a function outside the span of the others is round-off.
 _RIDGE, _SPANNED = 1e-14, 1e-12
+# Candidates are evaluated at this many points at once, which bounds the memory.
+_AT_ONCE = 2**17
 
 
 class Lines(Axis):
@@ -36,6 +40,20 @@ class Lines(Axis):
     def of(cls, samples: PowerSamples) -> Lines:
         rises = bool(np.any(samples.values.argmax(axis=1) == 0))
         return cls("frequency", samples.omega, Shape(False, False, rises, 0))
+
+    def between(self, poles: np.ndarray) -> tuple[Lines, np.ndarray]:
+        """Return the midpoints and the peaks that hide from them, and the width of each in lines."""
+        peaks, widths = self.widths(poles)
+        points = np.append((self.points[1:] + self.points[:-1]) / 2, peaks[widths < 1])
+        points, first = np.unique(points, return_index=True)
+        widths = np.append(np.ones(len(self.points) - 1), widths[widths < 1])[first]
+        return Lines("frequency", points, self.shape), widths
+
+    def widths(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the frequencies of the modes in the band, and their half-power widths in lines."""
+        poles = poles[(poles.imag > self.points[0]) & (poles.imag < self.points[-1])]
+        gaps = np.diff(self.points)[np.searchsorted(self.points, poles.imag) - 1]
+        return poles.imag, -2 * poles.real / gaps
 
     def states(self, sections: Sections) -> np.ndarray:
         """Return the responses of the states at the lines and the probes, (r, points)."""
@@ -91,43 +109,77 @@ class PowerSolution:
 
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
         """Return J'J and J'r in the sections' parameters, with the coefficients eliminated."""
-        sections, k = self.sections, len(self.sections)
-        functions = self.objective.region.functions(sections, slopes=True)[..., ::2].copy()
+        k = len(self.sections)
         hessian, gradient = np.zeros((2 * k, 2 * k)), np.zeros(2 * k)
-        for number, c in enumerate(self._of_states.reshape(-1, 2, k)):
-            mixtures = np.einsum("kpaf,ak->kpf", sections.tangents[0, :, 1:], c)
-            slopes = (mixtures @ functions).swapaxes(0, 1).reshape(2 * k, -1) * self.roots[number]
-            span = self._orthonormal(number)
+        for number, slopes in enumerate(self._slopes(self.objective.region)):
+            slopes, span = slopes * self.roots[number], self._orthonormal(number)
             slopes -= slopes @ span.T @ span
             hessian += slopes @ slopes.T
             gradient += slopes @ self.errors[number]
         return hessian, gradient
 
+    def variances_at(self, lines: Lines, root: np.ndarray) -> np.ndarray:
+        """Return the variance of the fitted power at other lines, by the delta method.
+
+        ``root' root`` is the covariance of the sections' free parameters, at unit noise.
+        """
+        basis, found = self.objective.basis(self.sections, lines), []
+        slopes = zip(self._slopes(self.objective.region), self._slopes(lines), strict=True)
+        for number, (here, there) in enumerate(slopes):
+            white = self.inverse[number] @ basis
+            there -= here * self.roots[number] @ self._orthonormal(number).T @ white
+            there = root @ there[self.sections.is_free.ravel()]
+            found.append(np.sum(white**2, axis=0) + np.sum(there**2, axis=0))
+        return np.array(found)[:, : len(lines.points)]
+
     def promise(self, candidates: Sections) -> np.ndarray:
         """Return the score statistics of further sections."""
-        functions = self.objective.region.functions(candidates)[..., ::2]
-        functions = functions.reshape(2 * len(candidates), -1).copy()
-        wholes = self.roots**2 @ (functions * functions).T
-        spanned = [functions @ (self._orthonormal(k) * x).T for k, x in enumerate(self.roots)]
-        left = np.maximum(wholes - np.sum(np.square(spanned), axis=2), _SPANNED * wholes)
-        gains = np.sum(((self.errors * self.roots) @ functions.T) ** 2 / left, axis=0)
-        return (gains[::2] + gains[1::2] * candidates.is_pair)[:, None, None] + 0j
+        spans = [self._orthonormal(k) * x for k, x in enumerate(self.roots)]
+        count, gains = -(-len(candidates) * self.basis.shape[1] // _AT_ONCE), []
+        for some in np.array_split(np.arange(len(candidates)), min(count, len(candidates))):
+            functions = self.objective.region.functions(candidates[some])[..., ::2]
+            functions = functions.reshape(2 * len(some), -1).copy()
+            wholes = self.roots**2 @ (functions * functions).T
+            spanned = np.sum(np.square([functions @ span.T for span in spans]), axis=2)
+            left = np.maximum(wholes - spanned, _SPANNED * wholes)
+            gains.append(np.sum(((self.errors * self.roots) @ functions.T) ** 2 / left, axis=0))
+        first, second = np.concatenate(gains).reshape(-1, 2).T
+        return (first + second * candidates.is_pair)[:, None, None] + 0j
 
     def shared_support(self) -> np.ndarray:
-        """Return the share of what tells each section from the others that lies off one line."""
-        sections, r = self.sections, self.sections.order
-        energy = np.zeros((2 * len(sections), self.basis.shape[1]))
-        for number, inverse in enumerate(self.inverse):
-            duals = (inverse[:, -r:].T @ self._orthonormal(number)) ** 2
-            energy[sections.is_state] += duals / duals.sum(axis=1, keepdims=True)
-        energy = energy.reshape(2, len(sections), -1).sum(axis=0)
-        return 1 - energy[:, : len(self.objective.region.points)].max(axis=1) / energy.sum(axis=1)
+        """Return each section's evidence without its best line, over its Wald statistic.
+
+        That statistic weighs a peak by the variances on top of it, so it stays small however tall
+        the peak is (the Hauck-Donner effect). The evidence is the rise in the deviance itself.
+        """
+        k, r, power = len(self.sections), self.sections.order, self.power
+        n, tiny = power.shape[1], np.finfo(float).tiny
+        rises, terms = np.zeros(k), np.zeros((k, n))
+        for number, (white, c) in enumerate(zip(self.whitener, self._of_states, strict=True)):
+            # What the fit would lose without each section, with the other coefficients refitted.
+            pairs, triangles = np.linalg.qr(white.reshape(-1, 2, k).transpose(2, 0, 1))
+            sizes = np.linalg.solve(triangles.swapaxes(1, 2), c.reshape(2, k).T[..., None])
+            parts = (pairs @ sizes)[:, self.sections.is_state, 0]
+            changes = parts @ self.inverse[number, -r:] @ self.basis[:, :n]
+            own = self.objective.likelihood.around(number, power[number])
+            rises += own.deviances(own.values - changes).sum(axis=1)
+            terms += (changes * self.roots[number, :n]) ** 2
+        statistics = terms.sum(axis=1) + tiny
+        return rises / statistics * (1 - terms.max(axis=1) / statistics)
 
     @cached_property
     def _of_states(self) -> np.ndarray:
         whole = np.zeros((len(self.coefficients), 2 * len(self.sections)))
         whole[:, self.sections.is_state] = self.coefficients[:, -self.sections.order :]
         return whole
+
+    def _slopes(self, lines: Lines) -> Iterator[np.ndarray]:
+        """Yield each output's derivatives in the sections' parameters, (2k, rows)."""
+        sections, k = self.sections, len(self.sections)
+        functions = lines.functions(sections, slopes=True)[..., ::2].copy()
+        for c in self._of_states.reshape(-1, 2, k):
+            mixtures = np.einsum("kpaf,ak->kpf", sections.tangents[0, :, 1:], c)
+            yield (mixtures @ functions).swapaxes(0, 1).reshape(2 * k, -1)
 
     def _orthonormal(self, output: int) -> np.ndarray:
         return self.inverse[output] @ self.basis * self.roots[output]
@@ -171,7 +223,8 @@ class PowerObjective:
     @cached_property
     def round_off(self) -> float:
         """The cost that the round-off of the readings would leave."""
-        return float(np.sum(round_off(self.samples) * self.likelihood.weights(self.noise.sizes)))
+        variances = round_off(self.samples) + rounding_variances(self.samples)
+        return float(np.sum(variances * self.likelihood.weights(self.noise.sizes)))
 
     def n_parameters(self, order: int) -> float:
         """Return the number of parameters of a power with this many poles."""
@@ -182,10 +235,14 @@ class PowerObjective:
         power = fit.solutions[0].power
         return replace(self, noise=self.noise.after(self.samples, power, self.weighting))
 
+    def basis(self, sections: Sections, lines: Lines) -> np.ndarray:
+        """Return any constant, and then the real parts of the states, (q, rows)."""
+        states = lines.states(sections).real
+        return np.vstack([np.ones((int(self.has_feedthrough), states.shape[1])), states])
+
     def solve(self, sections: Sections) -> tuple[PowerSolution]:
         """Maximise the likelihood in the coefficients, by iteratively reweighted least squares."""
-        basis, n = self.region.states(sections).real, len(self.region.points)
-        basis = np.vstack([np.ones((int(self.has_feedthrough), basis.shape[1])), basis])
+        basis, n = self.basis(sections, self.region), len(self.region.points)
         values = np.hstack([self.samples.values, 0 * self.probes])
         roots = self._roots(self.noise.sizes)
         inverse, coefficients = _regressed(basis, values, roots)

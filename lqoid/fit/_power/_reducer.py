@@ -8,20 +8,22 @@ import numpy as np
 
 from lqoid._support import shared
 from lqoid.fit._balance import Balanced
-from lqoid.fit._doubts import POOR
+from lqoid.fit._doubts import DOUBTFUL, POOR
 from lqoid.fit._engine import Fit, Sections
 from lqoid.fit._kernels import NOISE_SLACK, most_states, moved_poles, posterior_root
 from lqoid.fit._power._check import (
-    gain_variances,
     list_bad_samples,
     of_flatness,
-    of_narrow_peaks,
+    of_narrow_modes,
+    of_outliers,
     of_parts,
     of_range,
 )
+from lqoid.fit._power._expected_error import Evidence, gains_of, scatter
 from lqoid.fit._power._noise import PowerNoise
 from lqoid.fit._power._objective import Lines, PowerObjective
-from lqoid.fit._power._search import factor_of_order, likeliest_factor, offset_of, search
+from lqoid.fit._power._offset import offset_beside, offset_of, without_offset
+from lqoid.fit._power._search import factor_at_poles, factor_of_order, likeliest_factor, search
 from lqoid.fit._power._start import Start
 from lqoid.fit._result import Result, Validity
 from lqoid.fit._settings import Settings
@@ -69,7 +71,7 @@ class PowerReducer:
                 PowerObjective(samples, lines, settings.weighting, is_free, noise), start, most
             )
             if (offset := offset_of(fit)).any():
-                raised = replace(samples, values=(samples.values - offset) * samples.seen)
+                raised = without_offset(samples, offset)
                 objective = replace(fit.objective, samples=raised, has_feedthrough=not offset.all())
                 fit = fit.under(objective).reweighted()
             reference, objective = likeliest_factor(fit), fit.objective
@@ -91,9 +93,7 @@ class PowerReducer:
         """Search further, if this order needs that."""
         if most_states(r) <= self.most or 2 * self.reference.n_states < self.most:
             return self
-        given = replace(
-            self.samples, values=(self.samples.values + self.offset) * self.samples.seen
-        )
+        given = without_offset(self.samples, -self.offset)
         return self.of(given, replace(self.settings, r=r))
 
     def result(self, r: int | None) -> Result:
@@ -101,11 +101,12 @@ class PowerReducer:
         trusted, noise, weighting = self._trusted, self.noise, self.weighting
         factor, richest = self.reference, self._power(self.reference)
         least = trusted.error(richest, weighting)
-        level = min(trusted.size(np.sqrt(gain_variances(noise)), weighting), least)
+        level = min(trusted.size(np.sqrt(noise.of_gains), weighting), least)
         values = Balanced.of(self.squared(factor.replace(D=None))).values
         whole, tol = factor.n_states + int(factor.D.any()), self.settings.tol
         if r is None and tol > _ROUGH:
             r = whole - factor.n_states + int(np.sum(values > tol * values[0]))
+        evidence = self._evidence
         if r is not None and r < whole:
             # The root of a noisy power is too low, so it is linearised about the reference.
             roots = np.sqrt(np.maximum(richest, np.sqrt(noise.variances)))
@@ -115,15 +116,14 @@ class PowerReducer:
             # Too few readings to choose that order may yet determine it.
             power = np.where(trusted.seen, trusted.gains**2, richest)
             factor = self._of_order(r, power, power, level)
+            evidence = self._evidence_on(factor)
 
-        power = self._power(factor)
+        power, error = self._power(factor), evidence.error_of(factor)
         residual = trusted.error(power, weighting)
-        truncation = trusted.size(np.sqrt(power) - np.sqrt(richest), weighting)
-        unexplained = _beyond(min(least, residual), level)
-        findings = of_narrow_peaks(self.samples, richest, noise.bad, factor.poles)
+        findings = of_outliers(self.samples, richest, noise.bad)
         if _beyond(least, level) <= POOR:
             findings += of_flatness(self._objective, richest, self.reference.n_states)
-        if r is None and unexplained <= POOR:
+        if r is None and error.total <= DOUBTFUL:
             findings += of_range(trusted) or of_parts(trusted, power, noise)
         return Result(
             self.squared(factor),
@@ -131,13 +131,18 @@ class PowerReducer:
             "lsq",
             residual,
             min(level, residual),
-            truncation=truncation if r and r < whole else 0.0,
-            unexplained=unexplained,
+            error=error,
+            causes=tuple(of_narrow_modes(self._objective.region, factor.poles, noise.inflation)),
             findings=tuple(findings),
             validity=Validity("frequency", *self.samples.omega[[0, -1]].tolist()),
             bad_samples=list_bad_samples(self.samples, noise.bad),
             factor=factor,
         )
+
+    @staticmethod
+    def error(samples: PowerSamples, power: np.ndarray, weighting: Weighting) -> float:
+        """Return the relative error of a `power`'s RMS curve, with any offset off the readings."""
+        return without_offset(samples, offset_beside(samples, power)).error(power, weighting)
 
     def squared(self, z: LQOSystem) -> LQOSystem:
         """Return the model of the power. For a feedthrough, the input passes a fast lag first."""
@@ -149,20 +154,20 @@ class PowerReducer:
 
     def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
         """Yield models from Laplace's approximation to the posterior."""
-        fit, size = self._restored, self._scatter
+        fit, size = self._restored, scatter(self._restored)
         for step in self._steps(rng):
             (solution,) = (other := fit.moved(step)).solutions
             draws = rng.standard_normal(solution.coefficients.shape)[:, None] @ solution.inverse
             solution = replace(solution, coefficients=solution.coefficients + size * draws[:, 0])
             other = replace(other, solutions=(solution,))
-            yield self.squared(likeliest_factor(other, may_move=False))
+            yield self.squared(factor_at_poles(other))
 
     def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield the poles of such models, for far less."""
         return (moved_poles(self._restored, step) for step in self._steps(rng))
 
     def _steps(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        root = self._scatter * posterior_root(self._restored)
+        root = scatter(self._restored) * posterior_root(self._restored)
         while True:
             yield rng.standard_normal(len(root)) @ root
 
@@ -180,7 +185,7 @@ class PowerReducer:
         return min(options, key=lambda z: target.error(self._power(z), self.weighting))
 
     def _power(self, z: LQOSystem) -> np.ndarray:
-        return np.abs(z.H1(1j * self.samples.omega)[:, :, 0].T) ** 2
+        return gains_of(z, self.samples.omega) ** 2
 
     @property
     def _trusted(self) -> PowerSamples:
@@ -200,12 +205,14 @@ class PowerReducer:
         """The fit of the power at the reference's poles."""
         return Fit.of(self._objective, self._sections)
 
-    @property
-    def _scatter(self) -> float:
-        """The size of the residual, in the deviations that the weights assume."""
-        fit = self._restored
-        left = fit.objective.n_values - fit.objective.n_parameters(fit.order)
-        return float(np.sqrt(fit.cost / max(left, 1)))
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence.of(self.reference, self._restored)
+
+    def _evidence_on(self, z: LQOSystem) -> Evidence:
+        """Judge a z of a higher order than the reference's, by the noise that it leaves itself."""
+        objective = replace(self._objective, has_feedthrough=bool(z.D.any()))
+        return Evidence.of(z, Fit.of(objective, Sections.of(z.A, z.B)).reweighted())
 
 
 def _beyond(residual: float, noise: float) -> float:

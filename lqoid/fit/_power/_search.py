@@ -20,6 +20,7 @@ from lqoid.fit._engine import (
 from lqoid.fit._power._factor import factor_of, factorised
 from lqoid.fit._power._noise import PowerNoise, norm_variances
 from lqoid.fit._power._objective import PowerObjective
+from lqoid.fit._power._relocation import relocated
 from lqoid.fit._power._start import Start
 from lqoid.system import LQOSystem
 
@@ -29,6 +30,8 @@ _GROWTH, _PATIENCE, _FIRST_ORDERS = 1.4, 2, 8
 # A large start may share a mode between two poles, which elimination does not undo. So beyond this
 # order it must leave this many times less than a smaller one.
 _LARGE_ORDER, _CONVINCING = 32, 5.0
+# The small starts are relocated this many times. More gain nothing that a descent would not.
+_RELOCATIONS = 2
 # The steps and the relative tolerance of the descent on the modulus.
 _FACTORING = (20, 1e-3)
 # In a reduction, the priors weigh as if the power were known no better than this.
@@ -58,6 +61,7 @@ def _starts(objective: PowerObjective, start: Start, most: int) -> Iterator[Fit]
     orders = np.round(_GROWTH ** np.arange(2, np.log(most) / np.log(_GROWTH))).astype(int)
     for order in sorted({*orders, min(start.decomposition.signal_rank, most), most}):
         fit = Fit.of(objective, start.sections(order))
+        fit = _relocated(fit) if order <= _FIRST_ORDERS else fit
         margin = _CONVINCING if order > _LARGE_ORDER else 0
         if best is None or (criterion(fit) < criterion(best) and margin * fit.cost < best.cost):
             best, idle = fit, 0
@@ -66,22 +70,51 @@ def _starts(objective: PowerObjective, start: Start, most: int) -> Iterator[Fit]
             return
 
 
-def offset_of(fit: Fit) -> np.ndarray:
-    """Return each output's constant (p, 1), where it takes the readings below zero; else 0."""
-    solution = fit.solutions[0]
-    constant = np.minimum(solution.coefficients[:, :1], 0) * fit.objective.has_feedthrough
-    return constant * (solution.power.min(axis=1, keepdims=True) < constant / 2)
+def _relocated(fit: Fit) -> Fit:
+    """Return the fit after a few relocations of its poles, if that is better."""
+    objective, sections = fit.objective, fit.sections
+    roots = np.sqrt(objective.likelihood.weights(objective.noise.sizes))
+    for _ in range(_RELOCATIONS):
+        sections = relocated(sections, objective.region, objective.samples.values, roots)
+    return min(fit, fit.at(sections), key=lambda x: x.cost)
 
 
-def likeliest_factor(fit: Fit, may_move: bool = True) -> LQOSystem:
-    """Return the z whose power is nearest to that of a fit, as the noise has it."""
-    objective, solution = fit.objective, fit.solutions[0]
-    weights = objective.likelihood.weights(objective.noise.sizes)
+def likeliest_factor(fit: Fit) -> LQOSystem:
+    """Return the z whose power is nearest to that of a fit, as the noise has it.
+
+    A power may have saved a state by going below zero beyond the band. Then z needs that state.
+    """
+    objective, best = fit.objective, _modulus(fit, fit.sections)
+    price = penalty(objective, fit.order + 1) - penalty(objective, fit.order)
+    variance, omega = fit.cost / fit.usual_cost, objective.samples.omega
+    if _distance(best) > variance:
+        best = descend(best, *_FACTORING)
+    if _distance(best) > price * variance and fit.order <= _LARGE_ORDER:
+        poles, split = -omega[omega > 0][[0, -1]] + 0j, fit.sections.split()
+        more = (split + Sections.of_modes(x, np.ones((1, 1), complex)) for x in poles[:, None])
+        trials = (descend(_modulus(fit, x.joined()), *_FACTORING) for x in more)
+        larger = min(trials, key=_distance)
+        best = larger if _distance(larger) + price * variance < _distance(best) else best
+    return factor_of(best)
+
+
+def factor_at_poles(fit: Fit) -> LQOSystem:
+    """Return that z without moving the poles."""
+    return factor_of(_modulus(fit, fit.sections))
+
+
+def _modulus(fit: Fit, sections: Sections) -> Fit:
+    """Fit a z with these sections to the root of a fitted power."""
+    noise, (solution,) = fit.objective.noise, fit.solutions
     # Within the noise of zero, the gain has the deviation of the root of the noise.
-    sizes = np.maximum(objective.noise.sizes, np.sqrt(objective.noise.variances))
-    modulus = factorised(solution, solution.power, 4 * sizes * weights, fit.cost)
-    is_near = sum(x.cost for x in modulus.solutions) < fit.cost / fit.usual_cost
-    return factor_of(descend(modulus, *_FACTORING) if may_move and not is_near else modulus)
+    sizes = np.maximum(noise.sizes, np.sqrt(noise.variances))
+    weights = 4 * sizes * fit.objective.likelihood.weights(noise.sizes)
+    start = solution if sections is fit.sections else fit.at(sections).solutions[0]
+    return factorised(start, solution.power, weights, fit.cost)
+
+
+def _distance(modulus: Fit) -> float:
+    return float(sum(x.cost for x in modulus.solutions))
 
 
 def factor_of_order(
@@ -95,7 +128,7 @@ def factor_of_order(
     sizes = np.maximum(power, np.finfo(float).eps * power.max(axis=1, keepdims=True))
     variances = norm_variances(sizes, objective.weighting)
     variances *= (2 * max(error, _AS_NOISE)) ** 2 * np.mean(sizes**2 / variances, axis=1)[:, None]
-    noise = PowerNoise(sizes, variances, 0.0 * none, none)
+    noise = PowerNoise(sizes, variances, 0.0 * none, none, none)
     objective = replace(objective, noise=noise)
     fit = fit_order([Fit.of(objective, sections) for sections in starts], order)
     modulus = factorised(

@@ -72,6 +72,7 @@ def bode_phase(omega: np.ndarray, logs: np.ndarray) -> np.ndarray:
 def _binned(samples: PowerSamples, counts: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the centres of up to `n` bins of lines, and the log-gains (p, n) of their means."""
     edges = spread(len(samples.omega) + 1, n + 1)
+    edges = np.union1d(edges, np.geomspace(1, edges[min(8, len(edges) - 1)], 48).astype(int))
     centres, logs = np.add.reduceat(samples.omega, edges[:-1]) / np.diff(edges), []
     totals = (np.add.reduceat(x, edges[:-1], axis=1) for x in (samples.values * counts, counts))
     for sums, count in zip(*totals, strict=True):

@@ -1,0 +1,88 @@
+"""The error that a model's RMS curve is expected to have against the system's, between the lines.
+
+It has three independent parts. The truncation is the model's distance from the best one. The misfit
+is what that best model leaves of the readings beyond their noise. The uncertainty is the noise that
+it has taken in, from Laplace's approximation to the posterior, and what a window has blurred.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqoid.fit._engine import Fit
+from lqoid.fit._kernels import posterior_root
+from lqoid.fit._power._noise import blur
+from lqoid.fit._power._objective import PowerObjective
+from lqoid.fit._result import ExpectedError
+from lqoid.system import LQOSystem
+
+# A misfit counts as far as it exceeds this many standard errors of its estimate.
+_SURE = 3.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The best z between the lines, and what the readings leave open about it.
+
+    Attributes
+    ----------
+    omega, widths : the points (n,) at which errors are taken, and their weights.
+    gains : the modulus of z there, (p, n).
+    misfit, uncertainty : relative errors, (p,).
+    """
+
+    omega: np.ndarray
+    widths: np.ndarray
+    gains: np.ndarray
+    misfit: np.ndarray
+    uncertainty: np.ndarray
+
+    @classmethod
+    def of(cls, z: LQOSystem, fit: Fit) -> "Evidence":
+        """Describe a z by the `fit` of the power at its poles."""
+        objective, (between, widths) = fit.objective, fit.objective.region.between(z.poles)
+        gains = gains_of(z, between.points)
+        variances = scatter(fit) ** 2 * fit.solutions[0].variances_at(between, posterior_root(fit))
+        variances += blur(gains**2, objective.noise.inflation) ** 2
+        uncertainty = _relative(widths * _of_root(variances, gains**2), widths * gains**2)
+        return cls(between.points, widths, gains, _misfit(objective, z), uncertainty)
+
+    def error_of(self, z: LQOSystem) -> ExpectedError:
+        """Return the expected error of the best z, or of one with fewer states."""
+        squares = (gains_of(z, self.omega) - self.gains) ** 2
+        truncation = _relative(self.widths * squares, self.widths * self.gains**2)
+        places = [f"output {k}" * (z.n_outputs > 1) for k in range(z.n_outputs)]
+        return ExpectedError.worst(places, truncation, self.misfit, self.uncertainty)
+
+
+def gains_of(z: LQOSystem, omega: np.ndarray) -> np.ndarray:
+    """Return the modulus of each output, (p, n)."""
+    return np.abs(z.H1(1j * omega)[:, :, 0].T)
+
+
+def scatter(fit: Fit) -> float:
+    """Return the size of the residual, in the deviations that the weights assume."""
+    left = fit.objective.n_values - fit.objective.n_parameters(fit.order)
+    return float(np.sqrt(fit.cost / max(left, 1)))
+
+
+def _misfit(objective: PowerObjective, z: LQOSystem) -> np.ndarray:
+    """Return the part of the residual that its noise cannot explain, on the RMS curve."""
+    noise, values = objective.noise, objective.samples.values
+    power = gains_of(z, objective.samples.omega) ** 2
+    squares = (values - power) ** 2
+    slopes = objective.good / (4 * power + np.sqrt(noise.variances) + np.finfo(float).tiny)
+    expected = noise.variances * slopes
+    excess = np.minimum(squares * slopes, np.maximum(_of_root(squares, power), 16 * expected))
+    chance = np.sqrt(2 * noise.inflation) * np.linalg.norm(expected, axis=1)
+    sure = np.sum(excess * objective.good - expected, axis=1) - _SURE * chance
+    return _relative(np.maximum(sure, 0)[:, None], np.maximum(values, power) * objective.good)
+
+
+def _of_root(squares: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Turn squared errors of a power into those of its root, which stay finite at a zero."""
+    return squares / (4 * power + np.sqrt(squares) + np.finfo(float).tiny)
+
+
+def _relative(squares: np.ndarray, power: np.ndarray) -> np.ndarray:
+    return np.sqrt(squares.sum(axis=1) / (power.sum(axis=1) + np.finfo(float).tiny))
