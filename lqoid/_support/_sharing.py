@@ -73,17 +73,19 @@ def shared(key: tuple[Any, ...], step: Callable[[Request], T], count: int = 0) -
     The data, the `key` and what the step learns of the `count` must determine that result. A
     recalled step raises no warning.
     """
-    if (left := _left.get()) is not None:
-        _left.set(None)
-        if left[0] == _digest(key):
-            return left[1]  # type: ignore[no-any-return]
+    left = _left.get()
+    _left.set(None)
+
+    def run(request: Request) -> T:
+        return left[1] if left and left[0] == _digest(key) else step(request)
+
     if (context := _current.get()) is None:
-        return step(Request(count))
+        return run(Request(count))
     cached, name = context[0], _digest(context[1], key)
 
     def make() -> tuple[float, float, bytes]:
         request, stream = Request(count), io.BytesIO()
-        _LayoutPickler(stream).dump(step(request))
+        _LayoutPickler(stream).dump(run(request))
         return request.low, request.high, stream.getvalue()
 
     entries = (cached(name, slot, make) for slot in itertools.count())

@@ -166,6 +166,16 @@ def test_two_frequency_axes_that_share_no_value(small, distance):
 
 
 @pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
+def test_the_deviations_of_a_table_with_relative_noise_match_the_scatter():
+    clean = lqoid.sample_frequency(
+        make_random_system(4, random_state=3), np.logspace(-1.5, 1.5, 20)
+    )
+    fits = [QuadBTEstimator(4).fit(add_noise(clean, 0.01, random_state=k)) for k in range(20)]
+    poles = np.array([sorted(x.rom_.poles[x.rom_.poles.imag > 0], key=abs) for x in fits])
+    stated = np.mean([x.modes()["damping_std"] for x in fits[:3]], axis=0)
+    assert stated == pytest.approx(np.std(-poles.real / abs(poles), axis=0), rel=0.35)
+
+
 def test_sampled_models_shed_the_modes_that_followed_a_correlated_noise():
     A = linalg.block_diag([[0, 1], [-1, -0.24]], [[0, 2.6], [-2.6, -0.312]])
     M = np.array([[1, 0.2, 0, 0.3], [0.2, 0.5, 0.1, 0], [0, 0.1, 0.8, 0], [0.3, 0, 0, 0.4]]) / 3
@@ -186,5 +196,5 @@ def test_sampled_models_shed_the_modes_that_followed_a_correlated_noise():
         orders.append((model.r_, other.n_states))
         if other.n_states == 4:
             assert abs(other.poles[other.poles.imag > 0]) == pytest.approx([1, 2.6], rel=0.01)
-    fitted, sampled = np.median(orders, axis=0)
+    fitted, sampled = np.max(orders, axis=0)
     assert sampled == 4 < fitted

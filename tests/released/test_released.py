@@ -114,7 +114,11 @@ def test_a_pickled_fit_keeps_every_method(name, release):
     assert 0.6 < sizes[0] / sizes[1] < 2
     modes = last.modes()
     for key, released in saved["modes"].items():
-        np.testing.assert_allclose(modes[key], released, 0.7 if "std" in key else 1e-9, 1e-7)
+        if "std" in key and name in ("table", "time_table"):
+            # These were up to four times below the scatter, which tests/fit/test_noisy.py measures.
+            assert np.all((released * 0.9 < modes[key]) & (modes[key] < 4 * released))
+        else:
+            np.testing.assert_allclose(modes[key], released, 0.7 if "std" in key else 1e-9, 1e-7)
     late = model[0].transform(u) if name == "late_records" else u
     for other in last.sample_models(3, random_state=0):
         drawn = copy(last)

@@ -24,8 +24,8 @@ _DRAWN_STATES, _FEWEST_DRAWS, _MOST_DRAWS = 24, 2, 4
 NUDGE = 0.01
 # A draw changes a decay or a frequency by at most exp of this.
 _LONGEST_STEP = 3.0
-# A curvature is measured over this many deviations, and is at least this share of the assumed one.
-_DIFFERENCE, _LEAST_CURVATURE = 0.3, 0.03
+# A measured curvature is at least this share of the assumed one.
+_LEAST_CURVATURE = 0.03
 # A refit starts next to its minimum, and so needs few steps.
 _REFIT_STEPS = 4
 # The correlation between neighbours stays below this, so that a draw settles while it runs in.
@@ -99,8 +99,8 @@ def _measured_root(fit: Fit) -> np.ndarray:
     if getattr(fit.objective.terms[-1], "confidence", None) is None:
         return root
     assumed = np.sum([x.gauss_newton()[0] for x in fit.regressions], axis=0)[np.ix_(free, free)]
-    slopes = _gradient(fit, fit) - [_gradient(fit.moved(_DIFFERENCE * x), fit) for x in root]
-    excess = root @ (assumed @ root.T - slopes.T / _DIFFERENCE)
+    slopes = [_gradient(fit.moved(-x), fit) - _gradient(fit.moved(x), fit) for x in root]
+    excess = root @ (assumed @ root.T - np.transpose(slopes) / 2)
     shares, axes = np.linalg.eigh(np.eye(len(root)) - (excess + excess.T) / 2)
     return np.asarray((axes / np.sqrt(np.maximum(shares, _LEAST_CURVATURE))).T @ root)
 
