@@ -123,8 +123,8 @@ def is_costly(angle: float, order: int) -> bool:
 
 
 def advice_on_delay(delay: float) -> str:
-    """Suggest the step that takes a dead time off the model."""
+    """Suggest the setting that takes a dead time off the states."""
     return (
-        f"The response starts about {delay:.3g} s late, which costs many states. Put lqoid.Delay() "
-        "first in a pipeline."
+        f"The response starts about {delay:.3g} s late, which costs many states. "
+        "Fit with delay='auto'."
     )

@@ -93,6 +93,7 @@ class Result:
     singular_values, n_nodes : those of QuadBT's data matrix, if there is one.
     has_phase : whether the data tell the phases of the outputs.
     knows_hold : whether they tell how an input moves between its samples.
+    offsets : by the number of a record, how far its offset (p,) is from the system's, if it is.
     """
 
     system: LQOSystem
@@ -116,6 +117,7 @@ class Result:
     n_nodes: tuple[int, int] = (0, 0)
     has_phase: bool = True
     knows_hold: bool = False
+    offsets: dict[int, np.ndarray] = field(default_factory=dict)
 
     def found_by(self, decomposition: Decomposition, weighting: Weighting) -> "Result":
         """Note what QuadBT has decomposed, and the norm."""

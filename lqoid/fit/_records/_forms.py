@@ -165,7 +165,11 @@ def without_feigned_feedthrough(fit: RecordFit, choices: Choices) -> tuple[Recor
 
 
 def simplest(fit: RecordFit, choices: Choices) -> RecordFit:
-    """Drop M, D and the initial states where the records do not show them, and choose the hold."""
+    """Drop the offsets, M, D and initial states that the records do not show; choose the hold."""
+    if fit.objective.form.has_offsets:
+        common = _trial(fit, has_offsets=False)
+        is_shown = fit.cost < (1 - _MATERIAL) * common.cost and _gain(fit, common) > 0
+        fit = fit if is_shown else common
     if fit.objective.form.n_squared and not choices.quadratic:
         linear = _trial(fit, n_squared=0)
         fit = fit if _shows_square(fit, linear, choices) else linear

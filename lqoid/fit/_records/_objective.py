@@ -172,7 +172,8 @@ class RecordObjective:
         squared = min(order, form.n_squared)
         quadratic = self.noise.quadratic_share * squared * (squared + 1) / 2
         shared = order * self.excitation.width + (0 if fills is None else len(fills))
-        return shared + p * (1 + m * form.has_feedthrough + order + quadratic)
+        offsets = len(self.excitation.signals.records) if form.has_offsets else 1
+        return shared + p * (offsets + m * form.has_feedthrough + order + quadratic)
 
     def solve(self, sections: Sections) -> tuple[Solution]:
         """Fit the offset, D, C and M."""

@@ -20,17 +20,19 @@ from lqoid.system import LQOSystem
 
 @dataclass(frozen=True)
 class Form:
-    """Whether a model has a D, and on how many of its leading states M acts."""
+    """Whether there is a D, on how many leading states M acts, and whether offsets differ."""
 
     has_feedthrough: bool
     n_squared: int = 0
+    has_offsets: bool = False
 
 
 @dataclass(frozen=True)
 class Regressors:
     """The states x (k, 2, nt) on each piece, and the map ``z = T (x - mean)`` of those that exist.
 
-    The regressors are 1, the inputs if there is a D, z, and the products of its leading entries.
+    The regressors are 1, the contrasts between the records' offsets, the inputs if there is a D, z,
+    and the products of its leading entries.
     """
 
     excitation: Excitation
@@ -60,15 +62,27 @@ class Regressors:
         return min(self.form.n_squared, len(self.T))
 
     @cached_property
+    def contrasts(self) -> np.ndarray:
+        """The share (records, contrasts) of each record in each; a column sums to zero."""
+        count = len(self.excitation.signals.records)
+        return linalg.helmert(count).T if self.form.has_offsets else np.zeros((count, 0))
+
+    @cached_property
+    def direct(self) -> slice:
+        """Where the inputs stand among the regressors."""
+        first = 1 + self.contrasts.shape[1]
+        return slice(first, first + len(self.excitation.level) * self.form.has_feedthrough)
+
+    @cached_property
     def linear(self) -> slice:
         """Where z stands among the regressors. The products follow."""
-        first = 1 + len(self.excitation.level) * self.form.has_feedthrough
-        return slice(first, first + len(self.T))
+        return slice(self.direct.stop, self.direct.stop + len(self.T))
 
     @cached_property
     def kinds(self) -> np.ndarray:
         """For each regressor, which ridge it has: none (-1), the linear or the quadratic one."""
-        counts = [1, self.linear.stop - 1, self.n_squared * (self.n_squared + 1) // 2]
+        first, n = self.direct.start, self.n_squared
+        counts = [first, self.linear.stop - first, n * (n + 1) // 2]
         return np.repeat([-1, 0, 1], counts)
 
     @cached_property
@@ -82,28 +96,39 @@ class Regressors:
         """Return the regressors (count, nt) on a piece."""
         z, linear, n = self.z[piece], self.linear, self.n_squared
         table = np.empty((len(self.kinds), z.shape[1]))
-        table[0], table[linear] = 1, z
+        table[: self.direct.start], table[linear] = self._constants(piece)[:, None], z
         if self.form.has_feedthrough:
-            table[1 : linear.start] = self.excitation.drives[piece].u
+            table[self.direct] = self.excitation.drives[piece].u
         row, doubled = linear.stop, np.sqrt(2) * z[:n]
         for k in range(n):
             np.multiply(z[k], z[k], out=table[row])
             np.multiply(z[k], doubled[k + 1 :], out=table[row + 1 : (row := row + n - k)])
         return table
 
+    def _constants(self, piece: int) -> np.ndarray:
+        signals = self.excitation.signals
+        return np.append(1, self.contrasts[signals.records.index(signals.pieces[piece].record)])
+
+    def offsets(self, coefficients: np.ndarray) -> dict[int, np.ndarray]:
+        """Return how far each record's offset (p,) is from the mean, if they differ."""
+        signals = self.excitation.signals
+        shifts = self.contrasts @ coefficients[:, 1 : self.direct.start].T * signals.output_size
+        return dict(zip(signals.records, shifts, strict=True)) if self.contrasts.size else {}
+
     def output_map(self, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
         """Split coefficients (p, count) into the offset, D, C and M, all for z."""
         p, linear, n = len(coefficients), self.linear, self.n_squared
         D = np.zeros((p, len(self.excitation.level)))
-        D[:, : linear.start - 1] = coefficients[:, 1 : linear.start]
+        D[:, : self.direct.stop - self.direct.start] = coefficients[:, self.direct]
         M, (i, j, scale) = np.zeros((p, n, n)), triangle(n)
         M[:, i, j] = M[:, j, i] = coefficients[:, linear.stop :] / scale
         return coefficients[:, 0], D, coefficients[:, linear], M
 
     def outputs(self, coefficients: np.ndarray) -> list[np.ndarray]:
         """Return the outputs (p, nt) on each piece."""
-        (offset, D, C, M), n, found = self.output_map(coefficients), self.n_squared, []
-        for z, drive in zip(self.z, self.excitation.drives, strict=True):
+        (_, D, C, M), n, found = self.output_map(coefficients), self.n_squared, []
+        for piece, (z, drive) in enumerate(zip(self.z, self.excitation.drives, strict=True)):
+            offset = coefficients[:, : self.direct.start] @ self._constants(piece)
             found.append(C @ z + D @ drive.u + offset[:, None])
             for y, own in zip(found[-1], M if n else (), strict=False):
                 y += np.einsum("it,it->t", z[:n], own @ z[:n])
@@ -112,8 +137,8 @@ class Regressors:
     def at_rest(self) -> np.ndarray:
         """Return the regressors (count,) of the system at rest, with no input."""
         level, z = self.excitation.level, self._rest
-        (i, j, scale), direct = triangle(self.n_squared), -level[: self.linear.start - 1]
-        return np.concatenate([[1], direct, z, z[i] * z[j] * scale])
+        (i, j, scale), direct = triangle(self.n_squared), -level[: self.direct.stop - self.direct.start]
+        return np.concatenate([np.eye(1, self.direct.start)[0], direct, z, z[i] * z[j] * scale])
 
     @cached_property
     def _rest(self) -> np.ndarray:
@@ -140,6 +165,7 @@ class Regressors:
             D=D * size / signals.input_size,
             offset=coefficients @ self.at_rest() * signals.output_size + signals.output_centre,
             hold=self.excitation.hold,
+            delay=signals.timing.delay,
         )
 
 

@@ -49,6 +49,7 @@ def record_result(
         findings=tuple(findings),
         bad_samples=_spikes(records, best),
         knows_hold=True,
+        offsets=best.solution.regressors.offsets(best.solution.coefficients),
     )
 
 

@@ -70,7 +70,8 @@ def explored(
 def first_fit(signals: Signals, choices: Choices, starts: Iterable[Sections]) -> RecordFit:
     """Regress on each of the `starts`, which are of rising order, and return the best."""
     excitation = Excitation.of(signals, choices.hold or choices.holds[0], choices.start or "free")
-    form = Form(choices.may_have_feedthrough, MOST_SQUARED * choices.has_square)
+    has_offsets = len(signals.records) > 1
+    form = Form(choices.may_have_feedthrough, MOST_SQUARED * choices.has_square, has_offsets)
     noise = Noise.unknown(signals.shape[0])
     objective = RecordObjective(excitation, form, suspects(signals), noise)
     counts = np.minimum(objective.counts, _START_SAMPLES)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,26 @@ _SHORTEST_HEAD = 1024
 # A drift is made of up to this many cosines, with this many rows for each. They end where they
 # would hold this share of an input's power: the input may well explain what is faster.
 _MOST_TRENDS, _ROWS_A_TREND, _SLOW_SHARE = 16, 25, 0.05
+# A dead time within this many steps of a whole number is that number.
+_WHOLE = 1e-9
+
+
+class Timing(NamedTuple):
+    """The dead times (m,), and the `lead` of each segment in which no output counts, in seconds.
+
+    The lead answers to inputs from before the segment, unless that starts at rest or settled.
+    """
+
+    delay: np.ndarray
+    lead: float = 0.0
 
 
 @dataclass(frozen=True)
 class Piece:
     """Inputs (m, nt) and outputs (p, nt), from the row `first` of a numbered segment.
 
-    A missing output is NaN. A missing input is interpolated, and marked in `gaps` (m, nt).
+    A missing output is NaN. A missing input is interpolated, and marked in `gaps` (m, nt). Each
+    input has been moved by the whole steps of its `delay` (m,), and repeats its first value before.
     """
 
     u: np.ndarray
@@ -34,6 +48,8 @@ class Piece:
     step: float
     segment: int
     first: int
+    delay: np.ndarray
+    record: int
 
     def __len__(self) -> int:
         return self.u.shape[1]
@@ -53,21 +69,39 @@ class Signals:
     input_size: np.ndarray
     output_size: np.ndarray
     output_centre: np.ndarray
+    timing: Timing
 
     @classmethod
-    def of(cls, segments: Sequence[Segment]) -> Signals:
-        """Scale and cut records, which are not shared with the result."""
+    def of(cls, segments: Sequence[Segment], timing: Timing | None = None) -> Signals:
+        """Scale, align and cut records, which are not shared with the result."""
         check_segments(segments)
         u, y = (np.vstack(each) for each in zip(*(part[:2] for part in segments), strict=True))
         dt, centre = min(part.dt for part in segments), np.nanmean(y, axis=0)
         sizes, pieces = (_size(u), _size(y)), []
+        timing = timing or Timing(np.zeros(u.shape[1]))
         for number, part in enumerate(segments):
             u, y = (bridged(part.u) / sizes[0]).T, ((part.y - centre) / sizes[1]).T
+            delay, gaps = timing.delay / part.dt, np.isnan(part.u).T
+            delay = np.where(np.abs(delay - np.rint(delay)) < _WHOLE, np.rint(delay), delay)
+            if delay.any():
+                sources = np.maximum(np.arange(len(part.u)) - delay.astype(int)[:, None], 0)
+                u, gaps = (np.take_along_axis(x, sources, axis=1) for x in (u, gaps))
+            y[:, : int(np.ceil(timing.lead / part.dt - _WHOLE))] = np.nan
             count = -(-len(part.u) // _LONGEST_PIECE)
             for rows in np.array_split(np.arange(len(part.u)), count):
-                own, outputs, gaps = (x[:, rows].copy() for x in (u, y, np.isnan(part.u).T))
-                pieces.append(Piece(own, outputs, gaps, part.dt / dt, number, int(rows[0])))
-        return cls(tuple(x for x in pieces if not np.isnan(x.y).all()), dt, *sizes, centre)
+                own, outputs, missing = (x[:, rows].copy() for x in (u, y, gaps))
+                if rows[0] and np.any(delay % 1):  # it lacks the input of the step before
+                    outputs[:, 0] = np.nan
+                place = part.dt / dt, number, int(rows[0]), delay, part.record
+                pieces.append(Piece(own, outputs, missing, *place))
+        kept = tuple(x for x in pieces if not np.isnan(x.y).all())
+        signals = cls(kept, dt, *sizes, centre, timing)
+        if not kept or signals.counts.min() < _FEWEST_SAMPLES:
+            raise ValueError(
+                f"A dead time of {timing.lead:.3g} s leaves too few samples of these records. "
+                "Check that delay is in seconds."
+            )
+        return signals
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,6 +126,11 @@ class Signals:
     def counts(self) -> np.ndarray:
         """The known samples of each output."""
         return np.sum([np.sum(~np.isnan(piece.y), axis=1) for piece in self.pieces], axis=0)
+
+    @cached_property
+    def records(self) -> list[int]:
+        """The numbers of the records that its pieces come from."""
+        return sorted({piece.record for piece in self.pieces})
 
     @cached_property
     def trends(self) -> tuple[np.ndarray, ...]:

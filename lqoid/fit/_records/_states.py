@@ -3,12 +3,13 @@
 On each step the input is a polynomial, which its hold gives. So a section is an exact recursion
 ``x[k] = Phi x[k-1] + Gamma c[k]`` in the polynomial's coefficients c. An unknown initial state is
 one more input, an impulse at the start, and so has a column of B that the engine moves like any.
+Under a dead time of a fraction of a step, each step meets two polynomials.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ class Drive(NamedTuple):
     table : ndarray of shape (m, terms, nt), the derivatives of u on the step before each sample.
     settled : ndarray of shape (m,), the constant input that came before.
     column : that of B which holds the rest of the initial state, or None.
+    fractions : None, or the share (m,) of a step by which each input is late. Then `u` is the late
+        input, and `table` goes on with the terms of the step before.
     """
 
     u: np.ndarray
@@ -44,6 +47,7 @@ class Drive(NamedTuple):
     settled: np.ndarray
     column: int | None
     step: float
+    fractions: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,9 @@ class Excitation:
             is_free = self.start == "free" or piece.first > 0
             settled = u[:, 0] * (self.start == "steady" and not is_free)
             own = column if is_free else None
-            drives.append(Drive(u, _table(u, self.hold), settled, own, piece.step))
+            drive = Drive(u, _table(u, self.hold), settled, own, piece.step)
+            is_at_rest = self.start == "rest" and not is_free
+            drives.append(_late(drive, piece.delay, is_at_rest) if piece.delay.any() else drive)
             column += is_free
         return tuple(drives)
 
@@ -137,8 +143,26 @@ def _table(u: np.ndarray, hold: str) -> np.ndarray:
     return table
 
 
+def _late(drive: Drive, delay: np.ndarray, is_at_rest: bool) -> Drive:
+    """Complete the drive of inputs that have been moved by the whole steps of their `delay`."""
+    (fractions, whole), u, table = np.modf(delay), drive.u, drive.table
+    table[:, 0, 0] = u[:, 0]
+    for k, steps in enumerate(whole.astype(int) if is_at_rest else ()):
+        u[k, :steps], table[k, :, : steps + 1] = 0, 0
+    if not fractions.any():
+        return drive
+    terms = _taylor(1 - fractions, table.shape[1])
+    u = np.where(fractions[:, None] > 0, np.einsum("jo,jot->jt", terms, table), u)
+    return drive._replace(u=u, table=np.hstack([table, np.roll(table, 1, 2)]), fractions=fractions)
+
+
+def _taylor(places: np.ndarray, terms: int) -> np.ndarray:
+    orders = np.arange(terms)
+    return places[..., None] ** orders / special.factorial(orders)
+
+
 class _Recursion(NamedTuple):
-    """Phi (k, 2, 2), and f0 and f1 of each term of the input (k, 2, terms) and of a constant."""
+    """Phi (k, 2, 2), and f0 and f1 of each input's terms (m or 1, k, 2, terms) and of a constant."""
 
     transition: np.ndarray
     moments: np.ndarray
@@ -147,13 +171,16 @@ class _Recursion(NamedTuple):
     @classmethod
     def of(cls, sections: Sections, drive: Drive) -> _Recursion:
         fastest = np.max(np.maximum(sections.frequency, 2 * sections.decay)) * drive.step
-        lags, weights = _quadrature(8 * min(2 + int(fastest) // 8, 64), drive.table.shape[1])
+        size = 8 * min(2 + int(fastest) // 8, 64), drive.table.shape[1]
+        fractions = () if drive.fractions is None else tuple(drive.fractions)
+        lags, weights = _quadrature(*size, fractions)
         f = sections.in_time(lags * drive.step, False)
         steady = np.stack([sections.damping, np.ones(len(sections))], axis=1)
         f[~sections.is_pair, 1] = steady[~sections.is_pair, 1] = 0
         f0, f1 = f[..., -1].T
         transition = np.array([[f0, f1], [-sections.kappa * f1, f0]]).transpose(2, 0, 1)
-        return cls(transition, f @ weights * drive.step, steady / sections.frequency[:, None])
+        moments = f @ weights[:, None] * drive.step
+        return cls(transition, moments, steady / sections.frequency[:, None])
 
     def gains(self, sections: Sections, drive: Drive) -> tuple[np.ndarray, np.ndarray]:
         """Return Gamma (k, 2, m terms) and the initial state (k, 2)."""
@@ -179,17 +206,28 @@ class _Recursion(NamedTuple):
 
     def input_forcing(self, drive: Drive, out: np.ndarray) -> None:
         """Fill (k, m, 2, nt) with what drives f0 and f1 of each input, as a B of (1, 0) does."""
-        np.matmul(self.moments[:, None], drive.table, out=out)
+        np.matmul(self.moments.swapaxes(0, 1), drive.table, out=out)
         out[..., 0] = drive.settled[:, None] * self.steady[:, None]
 
 
-@cache
-def _quadrature(n_nodes: int, terms: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return lags in steps, the last being 1, and Gauss-Legendre weights for each Taylor term."""
+@lru_cache
+def _quadrature(
+    n_nodes: int, terms: int, fractions: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return lags in steps, the last being 1, and Gauss-Legendre weights (m or 1, lags, terms)."""
     nodes, weights = special.roots_sh_legendre(n_nodes)
-    orders = np.arange(terms)
-    weights = weights[:, None] * (1 - nodes[:, None]) ** orders / special.factorial(orders)
-    return np.append(nodes, 1), np.vstack([weights, np.zeros(terms)])
+    if not fractions:
+        table = weights[:, None] * _taylor(1 - nodes, terms)
+        return np.append(nodes, 1), np.vstack([table, np.zeros(terms)])[None]
+    m, half = len(fractions), terms // 2
+    lags, table = np.empty((m, 2, n_nodes)), np.zeros((m, m, 2, n_nodes, 2, half))
+    for k, late in enumerate(fractions):
+        # The step's own polynomial acts on the shortest lags, and the one before on the rest.
+        for part, (first, length) in enumerate([(0, 1 - late), (1 - late, late)]):
+            lags[k, part] = first + length * nodes
+            places = 1 + part - late - lags[k, part]
+            table[k, k, part, :, part] = length * weights[:, None] * _taylor(places, half)
+    return np.append(lags, 1), np.pad(table.reshape(m, -1, terms), [(0, 0), (0, 1), (0, 0)])
 
 
 def states(sections: Sections, drive: Drive) -> np.ndarray:
