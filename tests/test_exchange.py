@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
-from scipy import io, signal, sparse
+from scipy import io, linalg, signal, sparse
 
-from lqoid import exchange
+from lqoid import LQOWarning, exchange
 from lqoid.datasets import make_random_system
-from lqoid.system import LQOSystem
+from lqoid.system import LQOSystem, NoiseModel
 
 SYSTEM = make_random_system(4, 2, 3).replace(
     D=np.arange(6).reshape(3, 2), offset=[1, 2, 3], input_labels=["force", "valve"]
@@ -117,7 +117,7 @@ def test_unreadable_mat_files_are_refused(tmp_path):
 
 
 def test_scipy_state_space():
-    model = exchange.to_scipy(SYSTEM)
+    model = exchange.to_scipy(LINEAR)
     assert_allclose(signal.lsim(model, INPUT, TIMES)[1], LINEAR.simulate(INPUT, TIMES), atol=1e-11)
     assert_allclose(exchange.from_scipy(model).H1(S), SYSTEM.H1(S))
 
@@ -193,13 +193,13 @@ def test_only_systems_are_exported():
 
 
 def test_control_state_space(control):
-    model = exchange.to_control(SYSTEM)
+    model = exchange.to_control(LINEAR)
     response = control.forced_response(model, TIMES, INPUT.T)
     assert_allclose(response.outputs.T, LINEAR.simulate(INPUT, TIMES), atol=1e-11)
     assert_equal(exchange.from_control(model).__getstate__(), LINEAR.__getstate__())
-    assert exchange.to_control(SYSTEM.replace(input_labels=["a.1", 2])).input_labels == ["a_1", "2"]
+    assert exchange.to_control(LINEAR.replace(input_labels=["a.1", 2])).input_labels == ["a_1", "2"]
     with pytest.raises(ValueError, match="twice"):
-        exchange.to_control(SYSTEM.replace(input_labels=["2", 2]))
+        exchange.to_control(LINEAR.replace(input_labels=["2", 2]))
 
 
 def test_control_transfer_matrix(control):
@@ -228,8 +228,64 @@ def test_control_refusals(control):
         exchange.from_control(exchange.to_control_nonlinear(SYSTEM))
 
 
+@pytest.mark.parametrize("library", ["scipy", "control", "pymor"])
+def test_an_export_says_that_it_drops_a_square(library):
+    pytest.importorskip(library)
+    for model in (SYSTEM, SYSTEM.discretize(0.1)):
+        with pytest.warns(LQOWarning, match=r"linearize.*\[square-dropped\]"):
+            exported = getattr(exchange, f"to_{library}")(model)
+        assert_array_equal(getattr(exported.C, "matrix", exported.C), SYSTEM.C)
+
+
+def test_a_linearisation_has_the_slope_and_the_output_of_the_operating_point():
+    system, u0, size = SYSTEM.replace(delay=[0.12, 0]), np.array([2.0, -1.0]), 1e-3
+    change, linear = size * (INPUT - INPUT[0]), system.linearize(u0)
+    up, down = (system.simulate(u0 + x, TIMES, x0="steady") for x in (change, -change))
+    assert_allclose(linear.offset, up[0])
+    assert_allclose(linear.simulate(change, TIMES) - linear.offset, (up - down) / 2, atol=1e-11)
+    assert not linear.M.any()
+    integrator = LQOSystem(0, 1, 3, 1)
+    assert integrator.linearize(0).C == 3
+    with pytest.raises(ValueError, match="pole at 0"):
+        integrator.linearize(1)
+
+
+@pytest.mark.parametrize("lags", [0, 2])
+def test_the_innovations_form_is_the_kalman_predictor(control, lags):
+    rng = np.random.default_rng(0)
+    noise = NoiseModel(0.1, 0.2 * rng.standard_normal((lags, 3, 3)), np.eye(3) + 0.5)
+    linear = SYSTEM.replace(delay=[0.25, 0], hold="zero", noise=noise).linearize([1, 2])
+    plant, K, R = exchange.to_control_innovations(linear)
+    assert (plant.dt, plant.input_labels) == (0.1, ["force", "valve"])
+    A, B, C, D = plant.A, plant.B, plant.C, plant.D
+    P = linalg.solve_discrete_are(A.T, C.T, K @ R @ K.T, R, s=K @ R)
+    assert_allclose((A @ P @ C.T + K @ R) @ np.linalg.inv(C @ P @ C.T + R), K, atol=1e-7)
+    stream, z = linear.predictor().stream(), np.zeros(len(A))
+    for u, y in zip(INPUT, rng.standard_normal((len(INPUT), 3)), strict=True):
+        forecast = C @ z + D @ u + linear.offset
+        assert_allclose(stream.step(u), forecast, atol=1e-11)
+        stream.update(y)
+        z = A @ z + B @ u + K @ (y - forecast)
+    poles = control.dlqr(plant, C.T @ C, np.eye(2))[2]
+    assert np.abs(poles).max() < 1
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (LINEAR, "Fit records"),
+        (LINEAR.discretize(1), "no model of its noise"),
+        (LQOSystem(-1, 1, M=1, noise=NoiseModel(1, [], 1)), "linearize"),
+        (LQOSystem(0, 1, 1, noise=NoiseModel(1, [], 1)), "not stable"),
+    ],
+)
+def test_what_has_no_innovations_form(control, model, message):
+    with pytest.raises(ValueError, match=message):
+        exchange.to_control_innovations(model)
+
+
 def test_pymor_agrees(iosys):
-    model = exchange.to_pymor(SYSTEM)
+    model = exchange.to_pymor(LINEAR)
     assert_allclose([model.transfer_function.eval_tf(s) for s in S], SYSTEM.H1(S))
     assert_allclose(model.hsv(), LINEAR.hankel_singular_values())
     assert_allclose(exchange.from_pymor(model).H1(S), SYSTEM.H1(S))
@@ -249,7 +305,7 @@ def test_pymor_descriptor_and_second_order_models(iosys):
 def test_pymor_refusals(iosys):
     from pymor.parameters.functionals import ProjectionParameterFunctional
 
-    model = exchange.to_pymor(SYSTEM)
+    model = exchange.to_pymor(LINEAR)
     with pytest.raises(ValueError, match="discrete time"):
         exchange.from_pymor(model.with_(sampling_time=0.1))
     with pytest.raises(ValueError, match=r"no parameters.*'mass'"):

@@ -41,6 +41,7 @@ Code = Literal[
     "single-precision",
     "slow-mode",
     "sparse-h2",
+    "square-dropped",
     "too-few-samples",
     "unmeasured-channel",
     "unresolved",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from lqoid._support import require
+from lqoid._support import require, warn
 from lqoid.exchange._checks import check_system, refuse_discrete
 from lqoid.exchange._realisation import realise_polynomials, realise_roots
 from lqoid.exchange._standard_form import standard_form
@@ -59,7 +59,7 @@ def to_control(system: Model) -> Any:
     ['force']
     """
     control = require("control", "control", "Exchange with python-control")
-    return control.ss(*_linear_part(system), dt=_sample_time(system), **_signal_names(system))
+    return control.ss(*_linear_part(system), dt=_sample_time(system), **signal_names(system))
 
 
 def to_control_nonlinear(system: Model) -> Any:
@@ -71,7 +71,7 @@ def to_control_nonlinear(system: Model) -> Any:
     array([21.])
     """
     control = require("control", "control", "Exchange with python-control")
-    A, B, C, D = _linear_part(system)
+    A, B, C, D = _matrices(system)
 
     def update(t: float, x: np.ndarray, u: np.ndarray, params: dict) -> np.ndarray:
         return A @ x + B @ u
@@ -83,7 +83,7 @@ def to_control_nonlinear(system: Model) -> Any:
         return C @ x + D @ u + system.M @ own @ own + system.offset
 
     dt = _sample_time(system)
-    return control.nlsys(update, output, states=len(A), dt=dt, **_signal_names(system))
+    return control.nlsys(update, output, states=len(A), dt=dt, **signal_names(system))
 
 
 def from_control(model: Any) -> LQOSystem:
@@ -148,6 +148,18 @@ def from_pymor(model: Any) -> LQOSystem:
 
 
 def _linear_part(system: Model) -> list[np.ndarray]:
+    """Return the `_matrices`, and warn if they are not the whole model."""
+    matrices = _matrices(system)
+    if system.M.any():
+        warn(
+            "square-dropped",
+            "The quadratic term is left out, so the export has the slope of the model at zero "
+            "input. For the slope at the steady input u0, start from system.linearize(u0).",
+        )
+    return matrices
+
+
+def _matrices(system: Model) -> list[np.ndarray]:
     """Return copies of A, B, C and D that the other library may change."""
     if isinstance(system, DiscreteLQOSystem):
         return standard_form(system)
@@ -165,7 +177,9 @@ def _sample_time(system: Model) -> float:
     return system.dt if isinstance(system, DiscreteLQOSystem) else 0
 
 
-def _signal_names(system: Model) -> dict[str, Any]:
+def signal_names(system: Model) -> dict[str, Any]:
+    """Return the `inputs` and `outputs` of a system of python-control."""
+
     def names(labels: tuple | None, count: int) -> list[str] | int:
         if labels is None:
             return count

@@ -15,6 +15,7 @@ from lqoid.system._description import CHANNEL_NAMES, MATRICES
 from lqoid.system._discrete import DiscreteLQOSystem
 from lqoid.system._model_file import read_model, write_model
 from lqoid.system._noise import NoiseModel, checked_noise
+from lqoid.system._spectrum import scale_states
 
 
 class _Default(str):
@@ -158,6 +159,38 @@ class LQOSystem(Analysis):
         if values.size == 0:
             raise ValueError("Both kernels are zero, so there is no state to keep.")
         return self.replace(A=A[:r, :r], B=B[:r], C=C[:, :r], M=M[:, :r, :r])
+
+    def linearize(self, u0: ArrayLike) -> "LQOSystem":
+        """Return the linear system for small changes of the input about a steady one.
+
+        Parameters
+        ----------
+        u0 : float or array_like of shape (m,)
+            The steady input. A number stands for all the inputs.
+
+        Returns
+        -------
+        LQOSystem
+            Its input is ``u - u0``, and its offset is the steady output under `u0`. It keeps the
+            delay and `noise`.
+
+        Examples
+        --------
+        >>> linear = LQOSystem(-1, 1, M=1).linearize(3.0)
+        >>> linear.C.item(), linear.offset.item()
+        (6.0, 9.0)
+        """
+        u0 = _checks.for_each_input(u0, "u0", self.n_inputs)
+        x = np.zeros(self.n_states)
+        if (self.B @ u0).any():
+            if np.linalg.matrix_rank(scale_states(self.A, self.B)[0]) < self.n_states:
+                raise ValueError(
+                    f"The system has a pole at 0, so u0={u0.tolist()} does not fix a steady state. "
+                    "Linearize at u0=0, or for a state x use system.replace(C=C + 2 M x, M=None)."
+                )
+            x = -np.linalg.solve(self.A, self.B @ u0)
+        slope, steady = self.C + 2 * self.M @ x, (self.C + self.M @ x) @ x + self.D @ u0
+        return self.replace(C=slope, M=None, offset=self.offset + steady, noise=self.noise)
 
     @overload
     def simulate(

@@ -233,7 +233,7 @@ def test_bad_arguments_are_named(call, message):
 
 @pytest.mark.parametrize(("hold", "method"), [("zero", "zoh"), ("linear", "foh")])
 def test_the_standard_form_is_scipys(hold, method):
-    system = full_system()
+    system = full_system().replace(M=None)
     ours = exchange.to_scipy(system.discretize(0.3, hold))
     theirs = exchange.to_scipy(system).to_discrete(0.3, method)
     assert ours.dt == 0.3
@@ -245,7 +245,7 @@ def test_the_standard_form_is_scipys(hold, method):
 def test_python_control_gives_the_same_outputs(hold):
     control = pytest.importorskip("control")
     discrete = full_system().replace(input_labels=["a", "b"]).discretize(0.25, hold)
-    u, t, linear = noise(30, 2), 0.25 * np.arange(30), exchange.to_control(discrete)
+    u, t, linear = noise(30, 2), 0.25 * np.arange(30), exchange.to_control(discrete.replace(M=None))
     assert (linear.dt, linear.input_labels) == (0.25, ["a", "b"])
     expected = discrete.replace(M=None, offset=None).simulate(u)
     assert_allclose(control.forced_response(linear, t, u.T).outputs.T, expected, atol=1e-11)
@@ -258,4 +258,4 @@ def test_pymor_gets_the_sample_time_and_a_mat_file_is_refused(tmp_path):
     with pytest.raises(TypeError, match="Pass the continuous model"):
         exchange.to_mat(discrete, tmp_path / "model.mat")
     pytest.importorskip("pymor")
-    assert exchange.to_pymor(discrete).sampling_time == 0.25
+    assert exchange.to_pymor(discrete.replace(M=None)).sampling_time == 0.25
