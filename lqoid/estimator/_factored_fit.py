@@ -18,6 +18,7 @@ from lqoid.data import (
     split_factors,
 )
 from lqoid.estimator._kernel_fit import KernelFit
+from lqoid.estimator._noise_fit import with_noise
 from lqoid.estimator._protocol import Account, Norm
 from lqoid.estimator._record_fit import RecordsFit
 from lqoid.estimator._record_score import score_records
@@ -132,12 +133,12 @@ class SquaredRecordFit(_SquaredFit[RecordsFit]):
 
     def result(self, r: int | None) -> Result:
         """Square the model of z, with lags for its feedthrough unless it does better without."""
-        linear = lagged = self.linear.result(r)
+        linear = lagged = self.linear.without_noise(r)
         lags = feedthrough_rank(linear.system, self.squares)
         options = [(linear, self.squares.of_system(linear.system))]
         if lags and (r is None or r > lags):
             if r is not None and linear.system.n_states + lags > r:
-                lagged = self.linear.result(r - lags)
+                lagged = self.linear.without_noise(r - lags)
             options.append((lagged, squared(lagged.system, self.squares, self.top)))
         scores = [score_records(y.replace(**self.known), self.samples) for _, y in options]
         (result, system), residual = options[np.argmax(scores)], max(1 - max(scores), 0) ** 0.5
@@ -154,4 +155,4 @@ class SquaredRecordFit(_SquaredFit[RecordsFit]):
             result = replace(result, hankel_singular_values=dynamics.hankel_singular_values())
         noise = min(residual, residual * result.noise_level / (result.residual or 1))
         result = replace(result, residual=residual, noise_level=noise, findings=findings)
-        return self._completed(result, system, result.system)
+        return with_noise(self._completed(result, system, result.system), self.samples)

@@ -17,6 +17,7 @@ from lqoid.data import (
     stated_hold,
 )
 from lqoid.estimator._kernel_fit import KernelFit
+from lqoid.estimator._noise_fit import with_noise
 from lqoid.estimator._protocol import Account, Norm
 from lqoid.estimator._record_kernels import complete_from_records, tabulated
 from lqoid.estimator._record_score import score_records, with_values, without_fills, without_spikes
@@ -83,6 +84,10 @@ class RecordsFit:
         return self if reducer is self.reducer else replace(self, reducer=reducer)
 
     def result(self, r: int | None) -> Result:
+        return with_noise(self.without_noise(r), self.samples)
+
+    def without_noise(self, r: int | None) -> Result:
+        """Return the result, whose system has no model of its noise yet."""
         if self.of_kernels is not None:
             result = self.of_kernels.result(r)
             hold = self.samples.attrs.get("hold") or self.reducer.reference.hold
