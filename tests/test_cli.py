@@ -129,6 +129,8 @@ def test_names_stay_text(run, tmp_path):
         ("fit u.csv -o link.csv", 1, "would overwrite"),
         ("fit u.csv -o a.png --report a.png", 1, "would overwrite"),
         ("fit u.csv -o absent/m.nc", 1, "Cannot write"),
+        ("fit u.csv --delay -1", 2, "not negative"),
+        ("fit u.csv --delay 1,soon", 2, "auto, or seconds"),
         ("fit u.csv --holdout 30", 2, "between 0 and 1; got '30'"),
         ("export model.nc -o plant.c", 2, "--dt --fs is required"),
         ("export model.nc --dt -1 -o plant.c", 2, "positive number"),
@@ -209,7 +211,9 @@ def test_the_end_of_each_record_is_held_out(run, lengths):
     np.testing.assert_allclose(load_model("model.nc").H1(0).ravel(), 1, rtol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["response", "table", "impulse", "power", "squares", "integral"])
+@pytest.mark.parametrize(
+    "kind", ["response", "table", "impulse", "power", "squares", "records", "integral"]
+)
 def test_every_kind_of_data_can_be_held_out(run, tmp_path, kind):
     pytest.importorskip("matplotlib")
     system, omega = LQOSystem([[0, 1], [-4, -1]], [0, 1], [0, 1]), np.logspace(-1, 1, 40)
@@ -221,6 +225,7 @@ def test_every_kind_of_data_can_be_held_out(run, tmp_path, kind):
         "impulse": (lqoid.from_time_kernels(t[:120], system.h1(t[:120]).ravel()), ""),
         "power": (lqoid.from_power(omega, abs(system.H1(1j * omega).ravel()) ** 2), ""),
         "squares": (response, "--mean-square"),
+        "records": (lqoid.from_records(u, system.simulate(u, t), t), "--mean-square"),
         "integral": (
             lqoid.from_records(u, system.simulate(u, t), t),
             "--mean-square --integrate 1",

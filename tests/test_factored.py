@@ -225,7 +225,7 @@ def test_bad_input_is_named(small):
         (QuadraticOutput(integrate=3), data, "integrate must"),
         (QuadraticOutput(), sampled(small), "hold 'h2'"),
         (QuadraticOutput(), QuadraticOutput().fit_transform(data), "already"),
-        (QuadraticOutput(), records, "KernelEstimator"),
+        (QuadraticOutput(integrate=1), records, "drift"),
         (QuadraticOutput(), dead, r"\['c'\] hold no sample"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -1,12 +1,10 @@
-"""`lqoid fit`: the pipeline that suits a file, and the data that are held out of it."""
+"""`lqoid fit`: the fit to a file, and the data that are held out of it."""
 
 import argparse
 import re
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 import lqoid
@@ -35,17 +33,19 @@ def run_fit(arguments: argparse.Namespace) -> None:
     if arguments.holdout:
         data, held_out, what = split(wrap(data), arguments.holdout)
 
-    model = estimator = lqoid.QuadBTEstimator(r=arguments.r)
-    kernels = lqoid.KernelEstimator(quadratic=False if is_squared else "auto")
-    steps: list[Any] = [kernels] if has_records(data) and not kernel_names(data) else []
-    if steps and arguments.integrate:  # integrated records would drift
-        data = steps.pop().fit(data).kernels_
+    if arguments.integrate and has_records(data) and not kernel_names(data):
+        if arguments.delay is not None:
+            raise ValueError(
+                "--integrate fits kernels that are estimated from the records without a dead time, "
+                "so it takes no --delay. Integrate the outputs yourself, or give their frequency "
+                "response."
+            )
+        data = _kernels(data)  # integrated records would drift
         if held_out is not None:
-            held_out, what = clone(kernels).fit(held_out).kernels_, f"kernels estimated from {what}"
+            held_out, what = _kernels(held_out), f"kernels estimated from {what}"
+    model = estimator = lqoid.QuadBTEstimator(r=arguments.r, delay=arguments.delay)
     if is_squared:
-        steps.append(lqoid.QuadraticOutput(integrate=arguments.integrate))
-    if steps:
-        model = make_pipeline(*steps, estimator)
+        model = make_pipeline(lqoid.QuadraticOutput(integrate=arguments.integrate), estimator)
     model.fit(data)
     if arguments.output:
         estimator.rom_.save(arguments.output)
@@ -60,6 +60,10 @@ def run_fit(arguments: argparse.Namespace) -> None:
         with atomic_write(arguments.report) as temporary:
             fit_report(model, data, held_out=held_out).savefig(temporary)
         say(f"Wrote the report to {arguments.report}")
+
+
+def _kernels(records: xr.Dataset) -> LQODataset:
+    return lqoid.KernelEstimator(quadratic=False).fit(records).kernels_
 
 
 def split(data: LQODataset, share: float) -> tuple[LQODataset, LQODataset, str]:

@@ -81,7 +81,7 @@ def report(level: str, message: object) -> None:
             value = re.sub(r"[{}' ]", "", value).replace(":", "=")
         return f"--{name.replace('_', '-')} {value}".strip()
 
-    names = "|".join([*OPTIONS, "dayfirst"])
+    names = "|".join([*OPTIONS, "dayfirst", "delay"])
     pattern = rf"(?<![\w'(/-])({names})=(\{{.*?\}}|'[^']*'|\w+)?"
     text = re.sub(pattern, option, " ".join(str(message).split()))
     print(f"lqoid: {level}: {text}", file=sys.stderr)

@@ -23,6 +23,17 @@ def _positive(text: str) -> float:
     return float(text)
 
 
+def _delay(text: str) -> str | float | list[float]:
+    if text == "auto":
+        return text
+    seconds = [_number(part) for part in text.split(",")]
+    if not all(0 <= each < math.inf for each in seconds):
+        raise argparse.ArgumentTypeError(
+            f"expected auto, or seconds that are not negative, such as 0.4 or 0.4,0; got {text!r}"
+        )
+    return seconds if len(seconds) > 1 else seconds[0]
+
+
 def _number(text: str) -> float:
     try:
         return float(text)
@@ -48,6 +59,12 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument("file", metavar="FILE", help="any file that lqoid.read_data reads")
     fit.add_argument(
         "-r", type=whole_number, metavar="N", help="the order; by default chosen for you"
+    )
+    fit.add_argument(
+        "--delay",
+        type=_delay,
+        metavar="auto|SECONDS",
+        help="the dead time: estimated, or given for all inputs or with commas for each",
     )
     fit.add_argument("-o", "--output", metavar="model.nc", help="where to save the model")
     fit.add_argument("--report", metavar="report.png", help="where to save a one-page report")

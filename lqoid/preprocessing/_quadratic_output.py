@@ -37,7 +37,7 @@ class QuadraticOutput(DatasetStep):
 
     That kernel is ``h2(a, b) = z(a)' W z(b)``. The result holds z as `h2_factor` and W as
     `h2_weights`, never the table, and is fitted, split, scored and plotted like any other dataset.
-    For records, put ``KernelEstimator(quadratic=False)`` first; their `y` becomes ``z' W z``.
+    Of records, `y` becomes ``z' W z``, and z stays beside it.
 
     Parameters
     ----------
@@ -77,12 +77,7 @@ class QuadraticOutput(DatasetStep):
         if not isinstance(self.integrate, Integral) or self.integrate not in (0, 1, 2):
             raise ValueError(f"integrate must be 0, 1 or 2, got {self.integrate!r}.")
         data = wrap(X)
-        if has_records(data) and not kernel_names(data):
-            raise ValueError(
-                "QuadraticOutput needs the linear responses of these records. Estimate them first: "
-                "make_pipeline(KernelEstimator(quadratic=False), QuadraticOutput(), ...)."
-            )
-        responses = _responses(data)[kernel_names(data)["h1"]]
+        responses = _responses(data)[kernel_names(data).get("h1", "y")]
         self._labels = channel_labels(responses, "output")
         self.weights_ = quadratic_forms(self.weights, responses.sizes["output"], "weights")
         if not any(form.count_nonzero() for form in self.weights_):
