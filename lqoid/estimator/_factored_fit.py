@@ -61,10 +61,13 @@ class _SquaredFit(Generic[Linear]):
 
     def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
         models = self.linear.alternatives(r, rng)
-        return (squared(z, self.squares, self.top).replace(**self.known) for z in models)
+        return map(self._squared, models)
 
     def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
         return self.linear.alternative_poles(r, rng)
+
+    def _squared(self, z: LQOSystem) -> LQOSystem:
+        return squared(z, self.squares, self.top).replace(**self.known)
 
     def _completed(self, result: Result, y: LQOSystem, z: LQOSystem) -> Result:
         """Label the model of y, and give that of z the scales of the dataset's own factor."""
@@ -154,5 +157,10 @@ class SquaredRecordFit(_SquaredFit[RecordsFit]):
         if dynamics.is_stable:
             result = replace(result, hankel_singular_values=dynamics.hankel_singular_values())
         noise = min(residual, residual * result.noise_level / (result.residual or 1))
-        result = replace(result, residual=residual, noise_level=noise, findings=findings)
+        error = self.linear.reducer.error_of(
+            system.replace(**self.known), lambda z: self._squared(z.replace(**self.linear.known))
+        )
+        result = replace(
+            result, residual=residual, noise_level=noise, findings=findings, error=error
+        )
         return with_noise(self._completed(result, system, result.system), self.samples)

@@ -145,7 +145,9 @@ def autoregression(residuals: list[np.ndarray], dt: float, floor: np.ndarray) ->
     innovations = now - np.nan_to_num(past) @ gains.T
     innovations[np.isnan(past).astype(float) @ (gains != 0).T > 0] = np.nan
     covariance = _covariance(innovations, np.count_nonzero(gains, axis=1))
-    return NoiseModel(dt, coefficients * sizes[:, None] / sizes, covariance * np.outer(sizes, sizes))
+    return NoiseModel(
+        dt, coefficients * sizes[:, None] / sizes, covariance * np.outer(sizes, sizes)
+    )
 
 
 def _known_together(

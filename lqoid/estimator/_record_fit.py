@@ -20,10 +20,17 @@ from lqoid.estimator._kernel_fit import KernelFit
 from lqoid.estimator._noise_fit import with_noise
 from lqoid.estimator._protocol import Account, Norm
 from lqoid.estimator._record_kernels import complete_from_records, tabulated
-from lqoid.estimator._record_score import score_records, with_values, without_fills, without_spikes
+from lqoid.estimator._record_score import (
+    delayed_inputs,
+    score_records,
+    with_values,
+    without_fills,
+    without_spikes,
+)
 from lqoid.estimator._settings import check_quadratic, check_settings
 from lqoid.estimator._summary import of_bad_samples
 from lqoid.fit import Doubt, RecordReducer, Result, Settings, of_bad_count
+from lqoid.samples import Segment
 from lqoid.system import LQOSystem
 
 # The training score and the residual disagree once the first leaves this many times the variance
@@ -67,12 +74,15 @@ class RecordsFit:
         records = segments(filled)
         if D is not None:
             known["D"] = D
-            records = [x._replace(y=x.y - x.u @ D.T) if D.any() else x for x in records]
-        reducer = RecordReducer.of(records, stated_hold(data), quadratic, D is None, settings.r)
+            records = [_without_direct_term(x, settings, stated_hold(data)) for x in records]
+        form = stated_hold(data), quadratic, D is None
+        reducer = RecordReducer.of(records, *form, settings.delay, settings.r)
         of_kernels = None
         if not settings.may_fit:
-            kernels = data if kernel_names(data) else tabulated(reducer.reference, data, quadratic)
-            of_kernels = KernelFit.of(kernels, {**params, "quadratic": "auto"})
+            kernels, prompt = data, reducer.reference.replace(delay=None)
+            if reducer.reference.delay.any() or not kernel_names(data):
+                kernels = tabulated(prompt, data, quadratic)
+            of_kernels = KernelFit.of(kernels, {**params, "quadratic": "auto", "delay": None})
         return cls(reducer, settings, known, data, fills, of_kernels)
 
     @staticmethod
@@ -89,11 +99,12 @@ class RecordsFit:
     def without_noise(self, r: int | None) -> Result:
         """Return the result, whose system has no model of its noise yet."""
         if self.of_kernels is not None:
-            result = self.of_kernels.result(r)
-            hold = self.samples.attrs.get("hold") or self.reducer.reference.hold
-            system = result.system.replace(**self.known, hold=hold)
+            result, reference = self.of_kernels.result(r), self.reducer.reference
+            hold = self.samples.attrs.get("hold") or reference.hold
+            system = result.system.replace(**self.known, hold=hold, delay=reference.delay)
             system = complete_from_records(system, self.samples, "D" not in self.known)
-            return replace(result, system=system, knows_hold=True)
+            error = self.reducer.error_of(system, lambda model: model.replace(**self.known))
+            return replace(result, system=system, error=error, causes=(), knows_hold=True)
         result = self.reducer.result(r, self.settings.tol)
         bad = np.concatenate([self.fills, with_values(result.bad_samples, self.samples)])
         result = replace(
@@ -109,7 +120,7 @@ class RecordsFit:
         steps = sorted({f"{part.dt:.6g} s" for part in self.reducer.records})
         origin = "as stated" if stated_hold(self.samples) else "chosen by the fit"
         line = f"sample time: {', '.join(steps)}; hold: {result.system.hold!r}, {origin}"
-        return Account("records", [line, *of_bad_samples(result, "s")])
+        return Account("records", [line, *_of_offsets(result), *of_bad_samples(result, "s")])
 
     def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
         return (model.replace(**self.known) for model in self.reducer.alternatives(rng))
@@ -117,9 +128,21 @@ class RecordsFit:
     def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
         return (model.poles for model in self.reducer.alternatives(rng))
 
+    def levelled(self, result: Result) -> xr.Dataset:
+        """Return the samples without their spikes, and all at the offset of the model."""
+        data = without_spikes(self.samples, result.bad_samples)
+        if not result.offsets:
+            return data
+        shifts = np.zeros((data.sizes["record"], result.system.n_outputs))
+        shifts[list(result.offsets)] = list(result.offsets.values())
+        own = xr.DataArray(shifts, dims=("record", "output"))
+        return data.assign(
+            y=data["y"] - (own if "output" in data["y"].dims else own.squeeze("output"))
+        )
+
     def _of_score(self, result: Result) -> list[Doubt]:
         """Say why the score on the training records is worse than the residual, if it is."""
-        score = score_records(result.system, without_spikes(self.samples, result.bad_samples))
+        score = score_records(result.system, self.levelled(result))
         if 1 - score <= _DISAGREEMENT * result.residual**2 + _LEAST_DISAGREEMENT:
             return []
         if any(np.isnan(part.u).any() for part in self.reducer.records):
@@ -134,3 +157,24 @@ class RecordsFit:
             f"{result.residual:.1%} suggests. The score {cause}."
         )
         return [Doubt("score-differs", message)]
+
+
+def _without_direct_term(part: Segment, settings: Settings, hold: str | None) -> Segment:
+    """Take a known feedthrough off the outputs."""
+    if (D := settings.feedthrough) is None or not D.any():
+        return part
+    if settings.delay is None:
+        raise ValueError(
+            "A known feedthrough needs a known dead time. Give delay in seconds, or set "
+            "feedthrough='auto'."
+        )
+    times = part.dt * np.arange(len(part.u))
+    return part._replace(y=part.y - delayed_inputs(part.u, times, settings.delay, hold or "") @ D.T)
+
+
+def _of_offsets(result: Result) -> list[str]:
+    """List the offset of each record, where they differ."""
+    return [
+        f"offset of record {record}: {', '.join(f'{x:.5g}' for x in result.system.offset + shift)}"
+        for record, shift in result.offsets.items()
+    ]

@@ -12,7 +12,7 @@ from lqoid.data import (
     simulate_records,
     wrap,
 )
-from lqoid.estimator._record_score import without_fills
+from lqoid.estimator._record_score import delayed_inputs, without_fills
 from lqoid.system import LQOSystem
 
 # A kernel is forgotten once it has decayed by exp(-7), about a thousandth.
@@ -71,6 +71,9 @@ def complete_from_records(system: LQOSystem, data: xr.Dataset, fits_d: bool) -> 
     with np.errstate(all="ignore"):
         simulated = simulate_records(system, data)
     y, u = as_cube(data["y"], "output", len(simulated)), as_cube(data["u"], "input", len(simulated))
+    if system.delay.any():
+        times = seconds(data["time"])
+        u = np.array([delayed_inputs(own, times, system.delay, system.hold) for own in u])
     usable = np.isfinite(y - simulated) & ~np.isnan(u).any(axis=2, keepdims=True)
     if not system.is_stable or not usable.any(axis=(0, 1)).all():
         return system

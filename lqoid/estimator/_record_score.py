@@ -36,6 +36,8 @@ _FORGOTTEN = 40
 _STATE_STEPS = 6
 # Errors below this share of the output's size are round-off.
 _ROUND_OFF = 1e-9
+# A late input arrives on a row if it does so to this many decimals of a step.
+_ROW_DIGITS = 6
 
 
 def without_fills(data: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
@@ -95,7 +97,8 @@ def scored_outputs(system: LQOSystem, data: xr.Dataset) -> tuple[np.ndarray, np.
     y[np.isnan(simulated)] = np.nan
     hold = stated_hold(data) or system.hold
     for record, (u, times, own) in enumerate(driving_inputs(system, data, hold)):
-        rows = np.flatnonzero(~np.isnan(y[record] - simulated[record]).all(axis=1))
+        prompt, u, times, own = _past_the_delay(system, u, times, own, hold)
+        rows = np.flatnonzero(~np.isnan(y[record] - simulated[record]).all(axis=1) & (own >= 0))
         lead = rows[: min(len(rows) // _LEAD_PARTS, _LONGEST_LEAD)]
         if (
             not len(lead)
@@ -103,11 +106,32 @@ def scored_outputs(system: LQOSystem, data: xr.Dataset) -> tuple[np.ndarray, np.
         ):
             continue
         from_rest = y[record, lead] - simulated[record, lead]
-        start = _told_state(system, u, times, hold, own[lead], y[record, lead], from_rest)
+        start = _told_state(prompt, u, times, hold, own[lead], y[record, lead], from_rest)
         if start is not None:
-            outputs = simulate_rows(system, u, times, start, hold)
-            simulated[record, rows], y[record, lead] = outputs[own[rows]], np.nan
+            outputs = simulate_rows(prompt, u, times, start, hold)
+            simulated[record, rows], y[record, : lead[-1] + 1] = outputs[own[rows]], np.nan
     return y, simulated
+
+
+def delayed_inputs(u: np.ndarray, times: np.ndarray, delay: np.ndarray, hold: str) -> np.ndarray:
+    """Return inputs (nt, m) as they arrive at `times`; before their start, the first ones."""
+    rows = np.arange(len(times))
+    places = np.round([np.interp(times - own, times, rows) for own in delay], _ROW_DIGITS)
+    places = np.floor(places) if hold == "zero" else places
+    return np.transpose([np.interp(at, rows, own) for at, own in zip(places, u.T, strict=True)])
+
+
+def _past_the_delay(
+    system: LQOSystem, u: np.ndarray, times: np.ndarray, own: np.ndarray, hold: str
+) -> tuple[LQOSystem, np.ndarray, np.ndarray, np.ndarray]:
+    """Move the whole steps of a dead time into the inputs, and start once all have arrived."""
+    if not system.delay.any() or len(times) < 2:
+        return system, u, times, own
+    step = np.median(np.diff(times))
+    whole = step * np.floor(system.delay / step)
+    first = np.searchsorted(times, times[0] + whole.max() - step / 2)
+    u, rest = delayed_inputs(u, times, whole, hold), np.maximum(system.delay - whole, 0)
+    return system.replace(delay=rest), u[first:], times[first:], own - first
 
 
 def _told_state(
@@ -125,7 +149,9 @@ def _told_state(
     rest_errors = np.nansum(from_rest**2, axis=0) + floor
     if np.all(rest_errors < _NOT_AT_REST * floor):
         return None
-    head, states = slice(lead[-1] + _PRIOR_SAMPLES), LQOSystem(system.A, system.B, np.eye(n))
+    head = slice(lead[-1] + _PRIOR_SAMPLES)
+    states = LQOSystem(system.A, system.B, np.eye(n), delay=system.delay)
+    direct = delayed_inputs(u[head], times[head], system.delay, hold)[lead] @ system.D.T
     steady = -np.linalg.solve(system.A, system.B @ u[: lead[-1] + 1].mean(axis=0))
     x = simulate_rows(states, u[head], times[head], steady, hold)
     driven = states.replace(
@@ -134,13 +160,13 @@ def _told_state(
     spread = np.atleast_2d(np.cov(x.T)) + driven.controllability_gramian()
     sizes, axes = np.linalg.eigh(spread)
     root = _PRIOR_WIDTH * axes * np.sqrt(np.maximum(sizes, 0))
-    free = states.replace(B=root, D=None).h1(times[lead] - times[0])
+    free = LQOSystem(system.A, root, np.eye(n)).h1(times[lead] - times[0])
 
     shift, counts, freedom = np.zeros(n), known.sum(axis=0), 0.0
     for step in range(_STATE_STEPS + 1):
         now = x[lead] + free @ shift
         bends = (now @ system.M).transpose(1, 0, 2)
-        outputs = np.einsum("tpi,ti->tp", system.C + bends, now) + u[lead] @ system.D.T
+        outputs = np.einsum("tpi,ti->tp", system.C + bends, now) + direct
         errors = np.nan_to_num(y - outputs - system.offset)
         squares = np.sum(errors**2, axis=0) + floor
         if not step:

@@ -43,7 +43,7 @@ def list_doubts(result: Result, r: int | None) -> list[Doubt]:
         if result.is_restricted:
             message += " Try refine='auto', which fits through noise."
         doubts.append(Doubt("poor-fit", message))
-    return doubts + list(result.findings)
+    return list(dict.fromkeys([*doubts, *result.findings]))
 
 
 def _of_error(result: Result, error: ExpectedError, r: int | None) -> list[Doubt]:

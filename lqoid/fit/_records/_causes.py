@@ -1,5 +1,7 @@
 """Why no stable, causal model fits some records: an unstable plant, an early output, a delay."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 
@@ -12,6 +14,7 @@ from lqoid.fit._records._forms import Choices
 from lqoid.fit._records._objective import RecordFit
 from lqoid.fit._records._onset import first_lags
 from lqoid.fit._records._signals import Signals, bridged
+from lqoid.fit._records._states import Excitation, responses
 from lqoid.fit._result import Doubt
 
 # A mode that grows by this exponent over the records would have shown in any plot of them.
@@ -30,6 +33,8 @@ _DRIVEN = 1.05
 _SHORT_DELAY = 8
 # Lags with less than this share of the strongest one's power, or of the noise's, do not count.
 _FAINT = 0.05
+# The square of an input is blamed if it leaves less than this share of the residual's power.
+_SQUARE_LEAVES = 0.5
 
 
 def causes(fit: RecordFit, choices: Choices, is_slow: bool) -> list[Doubt]:
@@ -68,6 +73,31 @@ def causes(fit: RecordFit, choices: Choices, is_slow: bool) -> list[Doubt]:
     lags = _correlations(fit)[::-1]
     is_delayed = is_useless or lags[_SHORT_DELAY : len(lags) // 2].sum() > _LEAD_SHARE / 2
     return _of_long_delay(signals) if is_poor and is_delayed else []
+
+
+def of_squared_input(fit: RecordFit) -> list[Doubt]:
+    """Name an input whose square, through the same poles, would explain most of the residual."""
+    excitation, regressors = fit.objective.excitation, fit.solution.regressors
+    number = int(np.argmax([len(piece) for piece in excitation.signals.pieces]))
+    piece, known = excitation.signals.pieces[number], fit.objective.known[number].all(axis=0)
+    signals = replace(excitation.signals, pieces=(replace(piece, u=piece.u**2),))
+    squares = responses(fit.sections, Excitation(signals, excitation.hold, "steady").drives[0])
+    linear, y = regressors.on(number)[: regressors.linear.stop, known], piece.y[:, known]
+    shares = []
+    for own in squares.swapaxes(0, 1):
+        table = np.vstack([linear, own.reshape(-1, len(piece))[:, known]])
+        if (spare := y.shape[1] - 2 * len(table)) <= 0:
+            return []
+        parts = whitener((table @ table.T)[None])[0] @ (table @ y.T)
+        shares.append((np.sum(y * y) - np.sum(parts**2)) / spare)
+    if min(shares) > _SQUARE_LEAVES * fit.mean_squares.sum():
+        return []
+    which = f"input {np.argmin(shares)}" if len(shares) > 1 else "the input"
+    message = (
+        f"Poor fit: the residual follows the square of {which}, as heat follows a voltage. This "
+        "kind of model squares its states, and not its input. Square that input, and fit again."
+    )
+    return [Doubt("poor-fit", message)]
 
 
 def _of_lead(seconds: float) -> Doubt:

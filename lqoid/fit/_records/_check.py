@@ -84,6 +84,11 @@ class Residual:
         return float(np.sqrt(np.average(self.noise, weights=self.counts)))
 
     @property
+    def misfit(self) -> float:
+        """The size of what cannot be put down to noise."""
+        return float(np.sqrt(max(np.average(self.total - self.noise, weights=self.counts), 0)))
+
+    @property
     def is_local(self) -> bool:
         """Whether some stretch is far worse than the others."""
         worst = self.total.argmax()
@@ -91,13 +96,11 @@ class Residual:
         return bool(is_large and self.total[worst] > _LOCAL**2 * np.median(self.total))
 
     def doubts(self, records: Sequence[Segment]) -> list[Doubt]:
-        """Say where the residual is above the noise, if it is."""
+        """Say where the residual is furthest above the noise."""
         level, excess = (
             np.sqrt(np.average(self.total, weights=self.counts)),
             self.total - self.noise,
         )
-        if not (self.is_local or (self.is_distorted and level > POOR)):
-            return []
         first = last = worst = int(excess.argmax())
         is_bad = (excess > excess[worst] / _LOCAL) & (self.places[:, 0] == self.places[worst, 0])
         while first > 0 and is_bad[first - 1]:

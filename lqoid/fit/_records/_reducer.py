@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lqoid._support import leave, progress, shared
 from lqoid.fit._engine import Sections, converged
+from lqoid.fit._records._dead_time import dead_time, delayed
+from lqoid.fit._records._error import Evidence, Finish
 from lqoid.fit._records._forms import MOST_SQUARED, Choices, by_strength, with_products
 from lqoid.fit._records._inputs import of_input
 from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective, Weighting
 from lqoid.fit._records._regressors import Form
-from lqoid.fit._records._result import of_explanation, record_result
+from lqoid.fit._records._result import of_explanation, record_result, without_idle_offset
 from lqoid.fit._records._search import (
     MOST_STATES,
     NEAR_THE_LIMIT,
@@ -21,10 +23,10 @@ from lqoid.fit._records._search import (
     conclude,
     explored,
 )
-from lqoid.fit._records._signals import Signals
+from lqoid.fit._records._signals import Signals, Timing
 from lqoid.fit._records._states import Excitation
 from lqoid.fit._records._uncertainty import alternatives
-from lqoid.fit._result import Doubt, Result
+from lqoid.fit._result import Doubt, ExpectedError, Result
 from lqoid.samples import Segment
 from lqoid.system import LQOSystem
 
@@ -48,13 +50,14 @@ class Snapshot:
     noise: Noise
     weighting: Weighting
     has_trends: bool
+    timing: Timing
 
     @classmethod
     def of(cls, fit: RecordFit) -> Snapshot:
         objective, own = fit.objective, fit.objective.excitation
         spikes = tuple(map(np.flatnonzero, objective.spikes))
         rest = objective.form, spikes, objective.noise, objective.weighting, objective.has_trends
-        return cls(fit.sections, own.hold, own.start, own.fills, *rest)
+        return cls(fit.sections, own.hold, own.start, own.fills, *rest, own.signals.timing)
 
     def restored(self, signals: Signals) -> RecordFit:
         spikes = tuple(np.zeros(piece.y.shape, bool) for piece in signals.pieces)
@@ -71,17 +74,20 @@ class RecordReducer:
 
     Attributes
     ----------
+    deviation : that of each dead time (m,), in seconds; zero where it is given.
     start, choices : what `explored` has found, on enough of the rows.
     best, reference : the reference, as a fit to all the rows and as a system.
     limit : the order at which its search was stopped; None if it found all the states.
     """
 
     records: Sequence[Segment]
+    deviation: np.ndarray
     start: Snapshot
     choices: Choices
     best: Snapshot
     reference: LQOSystem
     limit: int | None
+    _found: list[Evidence] = field(default_factory=list, init=False)
 
     @classmethod
     def of(
@@ -90,33 +96,55 @@ class RecordReducer:
         hold: str | None,
         quadratic: bool | None,
         may_have_feedthrough: bool,
+        delay: np.ndarray | None,
         r: int | None,
     ) -> RecordReducer:
-        """Fit as far as the order needs. A `hold` or `quadratic` of None is for the records."""
-        signals = Signals.of(records)
-        key = "explore", records, hold, quadratic
-        start, choices = shared(key, lambda _: _explored(signals, hold, quadratic))
+        """Fit as far as the order needs. A setting of None is for the records to tell."""
+        deviation = np.zeros(records[0].u.shape[1] if records else 0)
+        if delay is None:
+            given = records, hold, quadratic, may_have_feedthrough
+            delay, deviation, hold = shared(("delay", *given), lambda _: dead_time(*given))
+        key = "explore", records, hold, quadratic, delay
+        start, choices = shared(key, lambda _: _explored(*key[1:]))
         may_have_feedthrough &= choices.may_have_feedthrough
         choices = replace(choices, may_have_feedthrough=may_have_feedthrough)
-        return cls(records, start, choices, *_concluded(records, signals, start, choices, r))
+        return cls(records, deviation, start, choices, *_concluded(records, start, choices, r))
 
     def for_order(self, r: int | None) -> RecordReducer:
         """Search further, if this order needs that."""
         if self.limit is None or self.limit >= _most_states(r):
             return self
-        given = self.records, Signals.of(self.records), self.start, self.choices
-        return RecordReducer(self.records, self.start, self.choices, *_concluded(*given, r))
+        best, reference, limit = _concluded(self.records, self.start, self.choices, r)
+        return replace(self, best=best, reference=reference, limit=limit)
 
     def result(self, r: int | None, tol: float) -> Result:
         """Return the model of order `r`; with None, of that which the records and `tol` leave."""
-        return record_result(self.records, self._fit(), self.choices, r, tol)
+        fit = self._fit()
+        return record_result(self.records, fit, self._evidence(fit), self.choices, r, tol)
+
+    def error_of(self, system: LQOSystem, finish: Finish) -> ExpectedError:
+        """Judge a model from elsewhere, of the outputs that `finish` makes of the reference's."""
+        return self._evidence().error_of(system, finish)
 
     def alternatives(self, rng: np.random.Generator) -> Iterator[LQOSystem]:
         """Yield models with all the states that the records support."""
-        return alternatives(self._fit(), rng)
+        return alternatives(self._fit(), self._retimed, rng)
 
     def _fit(self) -> RecordFit:
-        return self.best.restored(Signals.of(self.records))
+        return self.best.restored(Signals.of(self.records, self.best.timing))
+
+    def _evidence(self, fit: RecordFit | None = None) -> Evidence:
+        if not self._found:
+            fit = fit or self._fit()
+            self._found.append(Evidence.of(fit, without_idle_offset(fit, fit), self._retimed))
+        return self._found[0]
+
+    def _retimed(self, fit: RecordFit, rng: np.random.Generator) -> RecordFit:
+        """Draw other dead times, if they were estimated."""
+        if not self.deviation.any():
+            return fit
+        delay = np.abs(rng.normal(self.best.timing.delay, self.deviation))
+        return delayed(fit, Signals.of(self.records, self.best.timing._replace(delay=delay)))
 
 
 def _most_states(r: int | None) -> int:
@@ -124,19 +152,23 @@ def _most_states(r: int | None) -> int:
 
 
 def _explored(
-    signals: Signals, hold: str | None, quadratic: bool | None
+    records: Sequence[Segment], hold: str | None, quadratic: bool | None, delay: np.ndarray
 ) -> tuple[Snapshot, Choices]:
+    signals = Signals.of(records, Timing(delay, delay.max()))
     for _ in progress(range(1), "Estimating the kernels"):
         fit, choices = explored(signals, hold, quadratic)
+    if delay.any() and choices.start != "free":  # then the earlier input is known
+        fit = fit.on(Signals.of(records, Timing(delay)).thinned(SEARCH_ROWS))
     return Snapshot.of(fit), choices
 
 
 def _concluded(
-    records: Sequence[Segment], signals: Signals, start: Snapshot, choices: Choices, r: int | None
+    records: Sequence[Segment], start: Snapshot, choices: Choices, r: int | None
 ) -> tuple[Snapshot, LQOSystem, int | None]:
     most = _most_states(r)
 
     def concluded(_: object) -> tuple[Snapshot, LQOSystem, int | None]:
+        signals = Signals.of(records, start.timing)
         fit = start.restored(signals.thinned(SEARCH_ROWS))
         if fit.order > (order := min(most, MOST_SQUARED if choices.has_square else most)):
             fit = fit.at(fit.objective.excitation.widened(fit.truncated(order)))
@@ -169,8 +201,9 @@ def expand(
     It is left for a `RecordReducer` of the same records, which then need not repeat it.
     """
     signals = Signals.of(records)
-    start, _ = found = _explored(signals, hold, quadratic)
-    leave(("explore", records, hold, quadratic), found)
+    given = records, hold, quadratic, signals.timing.delay
+    start, _ = found = _explored(*given)
+    leave(("explore", *given), found)
     fit = start.restored(signals.thinned(SEARCH_ROWS))
     n_squared = fit.solution.regressors.n_squared
     doubts = of_input(signals, min(n_squared, max_order)) or of_explanation(fit)

@@ -137,7 +137,10 @@ class Regressors:
     def at_rest(self) -> np.ndarray:
         """Return the regressors (count,) of the system at rest, with no input."""
         level, z = self.excitation.level, self._rest
-        (i, j, scale), direct = triangle(self.n_squared), -level[: self.direct.stop - self.direct.start]
+        (i, j, scale), direct = (
+            triangle(self.n_squared),
+            -level[: self.direct.stop - self.direct.start],
+        )
         return np.concatenate([np.eye(1, self.direct.start)[0], direct, z, z[i] * z[j] * scale])
 
     @cached_property

@@ -5,47 +5,53 @@ from collections.abc import Sequence
 import numpy as np
 
 from lqoid.fit._delays import advice_on_delay, is_costly
-from lqoid.fit._doubts import POOR
+from lqoid.fit._doubts import DOUBTFUL, POOR
 from lqoid.fit._records import _check
-from lqoid.fit._records._causes import causes
+from lqoid.fit._records._causes import causes, of_squared_input
+from lqoid.fit._records._error import Evidence
 from lqoid.fit._records._forms import Choices
 from lqoid.fit._records._inputs import of_input
 from lqoid.fit._records._objective import RecordFit
 from lqoid.fit._records._onset import idle_times
 from lqoid.fit._records._reduction import enlarged, reduced
-from lqoid.fit._result import BAD_SAMPLE, Doubt, Result
+from lqoid.fit._result import BAD_SAMPLE, Doubt, ExpectedError, Result
 from lqoid.samples import Segment
 from lqoid.system import LQOSystem
 
 # A fit that leaves this share of every output's variance suggests unrelated u and y.
 _UNEXPLAINED = 0.9
+# Each of these findings explains any misfit.
+_EXPLANATIONS = ("dead-time", "output-leads", "unstable-plant")
 
 
 def record_result(
-    records: Sequence[Segment], best: RecordFit, choices: Choices, r: int | None, tol: float
+    records: Sequence[Segment],
+    best: RecordFit,
+    evidence: Evidence,
+    choices: Choices,
+    r: int | None,
+    tol: float,
 ) -> Result:
     """Return the model of order `r`; with None, of the order that the records and `tol` leave."""
-    fit, values = best, best.system().hankel_singular_values()
+    fit, values = best, evidence.best.hankel_singular_values()
     order = r or max(int(np.sum(values > tol * values[0])), 1)
     if order != best.order:
         fit = (reduced if order < best.order else enlarged)(best, order)
-    system = _without_idle_offset(fit, best)
-    level, residual = float(np.sqrt(best.mean_squares.mean())), _residual(fit, best)
-    stretches = _check.Residual.of(best)
-    findings = _findings(records, fit, best, choices, stretches)
+    system = evidence.best if fit is best else without_idle_offset(fit, best)
+    residual, error = _residual(fit, best), evidence.error_of(system)
+    findings = _findings(fit, best, choices, evidence.residual)
     delay = float(idle_times(fit).max())
-    is_explained = any(
-        doubt.code in ("dead-time", "output-leads", "unstable-plant") for doubt in findings
-    )
+    is_explained = any(doubt.code in _EXPLANATIONS for doubt in findings)
     if not is_explained and is_costly(delay * np.abs(system.poles.imag).max(), fit.order):
-        findings.append(Doubt("dead-time", advice_on_delay(delay)))
+        findings.append(Doubt("dead-time", advice_on_delay(delay + system.delay.max())))
     return Result(
         system,
         values if order <= best.order else system.hankel_singular_values(),
         "lsq",
         residual,
-        min(stretches.noise_level, residual),
-        truncation=float(np.sqrt(max(residual**2 - level**2, 0))),
+        min(evidence.residual.noise_level, residual),
+        error=error,
+        causes=_causes(records, best, evidence, error, findings) if error.total > DOUBTFUL else (),
         findings=tuple(findings),
         bad_samples=_spikes(records, best),
         knows_hold=True,
@@ -65,24 +71,40 @@ def of_explanation(fit: RecordFit) -> list[Doubt]:
 
 
 def _findings(
-    records: Sequence[Segment],
-    fit: RecordFit,
-    best: RecordFit,
-    choices: Choices,
-    stretches: _check.Residual,
+    fit: RecordFit, best: RecordFit, choices: Choices, residual: _check.Residual
 ) -> list[Doubt]:
-    """Name the cause of a poor fit where the records show one, and else say what was seen."""
+    """Say what casts doubt on the expected error itself, or lies outside of it."""
     level, slow = np.sqrt(best.mean_squares.mean()), _check.of_memory(fit)
     found = causes(best, choices, bool(slow)) if level > POOR or slow else []
-    misfit = stretches.doubts(records)
-    drift = _check.of_drift(best) if not stretches.is_local else []
-    found = found or (misfit or _check.of_size(level)) + slow + drift
+    drift = _check.of_drift(best) if not residual.is_local else []
+    hidden = _check.of_size(level) if residual.misfit <= DOUBTFUL else []
     poor = of_input(best.objective.excitation.signals, best.solution.regressors.n_squared)
     return [
         *(poor or of_explanation(best)),
         *_check.of_count(fit if fit.order > best.order else best),
-        *found,
+        *(found or hidden + slow + drift),
     ]
+
+
+def _causes(
+    records: Sequence[Segment],
+    best: RecordFit,
+    evidence: Evidence,
+    error: ExpectedError,
+    findings: list[Doubt],
+) -> tuple[Doubt, ...]:
+    """Name the likeliest cause of a large expected error."""
+    if named := [doubt for doubt in findings if doubt.code in _EXPLANATIONS]:
+        return tuple(named)
+    if squared := of_squared_input(best):
+        return tuple(squared)
+    if error.misfit >= min(error.uncertainty, DOUBTFUL):
+        return tuple(evidence.residual.doubts(records))
+    message = (
+        f"The records leave the model about {error.total:.1%} uncertain on another input like "
+        "theirs. Record for longer, or with a larger or a more varied input."
+    )
+    return tuple(findings) or (Doubt("unresolved", message),)
 
 
 def _residual(fit: RecordFit, best: RecordFit) -> float:
@@ -95,7 +117,7 @@ def _residual(fit: RecordFit, best: RecordFit) -> float:
     return float(np.sqrt(np.mean(squares / best.objective.counts)))
 
 
-def _without_idle_offset(fit: RecordFit, best: RecordFit) -> LQOSystem:
+def without_idle_offset(fit: RecordFit, best: RecordFit) -> LQOSystem:
     """Return the model with no output at rest, where Schwarz's criterion finds none.
 
     Under a slow disturbance, a free offset would be its mean.

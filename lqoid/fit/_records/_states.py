@@ -162,7 +162,7 @@ def _taylor(places: np.ndarray, terms: int) -> np.ndarray:
 
 
 class _Recursion(NamedTuple):
-    """Phi (k, 2, 2), and f0 and f1 of each input's terms (m or 1, k, 2, terms) and of a constant."""
+    """Phi (k, 2, 2), and f0 and f1 of the inputs' terms (m or 1, k, 2, terms) and of a constant."""
 
     transition: np.ndarray
     moments: np.ndarray

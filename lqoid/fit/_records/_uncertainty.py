@@ -5,7 +5,7 @@ changes of size, and whatever correlation the noise model has missed. The fit is
 spread is that of a sandwich covariance, in its jackknife form.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,8 @@ from lqoid.system import LQOSystem
 
 # The gain that chance gives is told to a fifth or so by this many draws.
 _FEW_DRAWS = 12
+# The median of this many tells an expected error to a third or so.
+_PLAUSIBLE = 4
 # So many lengths of the blocks are tried, each this many times the last, while so many blocks fit.
 _N_LENGTHS, _LONGER, _FEWEST_BLOCKS = 3, 4, 8
 # A block that holds all there is to know of something, as a lone step does, counts with this much.
@@ -25,6 +27,9 @@ _MOST_LEVERAGE = 0.5
 # The bars are to hold at this quantile, that of a 95% interval. With fewer looks at the noise than
 # these, they would grow without bound.
 _LEVEL, _FEWEST_LOOKS = 0.975, 5
+
+# Gives the best fit at dead times that are drawn at random.
+Retimed = Callable[[RecordFit, np.random.Generator], RecordFit]
 
 
 def _drawn(
@@ -70,13 +75,17 @@ def _blocks(fit: RecordFit) -> list[int]:
 
 
 def _covariance_root(fit: RecordFit, hessian: np.ndarray) -> np.ndarray:
+    return whitener((hessian + np.diag(_prior(fit)))[None])[0]
+
+
+def _prior(fit: RecordFit) -> np.ndarray:
     """A parameter that the records leave open is taken to be known to about 1.
 
     That is a factor e for a decay, and the width of its peak for a frequency.
     """
     prior = np.ones(fit.sections.is_free.shape)
     prior[1] = np.minimum(fit.sections.damping, 1) ** -2
-    return whitener((hessian + np.diag(prior[fit.sections.is_free]))[None])[0]
+    return prior[fit.sections.is_free]
 
 
 def chance_gain(fit: RecordFit, block: int | None = None, count: int = _FEW_DRAWS) -> float:
@@ -87,7 +96,28 @@ def chance_gain(fit: RecordFit, block: int | None = None, count: int = _FEW_DRAW
     return float(np.mean(drawn.gains + np.sum(steps**2, axis=0)))
 
 
-def alternatives(fit: RecordFit, rng: np.random.Generator) -> Iterator[LQOSystem]:
+def plausible(fit: RecordFit, retimed: Retimed) -> list[LQOSystem]:
+    """Draw a few models from Laplace's approximation to the posterior.
+
+    Unlike `alternatives`, these also differ by their prior wherever the records are silent.
+    """
+    if fit.is_exact:
+        return []
+    rng, solution, found = np.random.default_rng(0), fit.solution, []
+    drawn = _drawn(fit, _PLAUSIBLE, _blocks(fit)[0], rng, False)
+    hessian, gradients = drawn.reduced()
+    root, deviations = _covariance_root(fit, hessian), np.sqrt(_prior(fit))[:, None]
+    gradients = gradients + deviations * rng.standard_normal(gradients.shape)
+    for step, shift in zip((root @ gradients).T @ root, drawn.shifts, strict=True):
+        for group, own in zip(solution.groups, solution.roots, strict=True):
+            pulls = np.sqrt(np.outer(group.variances, solution.ridge(group)))
+            shift[group.outputs] += pulls * rng.standard_normal(pulls.shape) @ own.T @ own
+        other = retimed(fit, rng).moved(step)
+        found.append(other.system(other.solution.coefficients + shift))
+    return found
+
+
+def alternatives(fit: RecordFit, retimed: Retimed, rng: np.random.Generator) -> Iterator[LQOSystem]:
     """Yield ever more models that the records allow; an exact fit allows only itself."""
     if fit.is_exact:
         yield fit.system()
@@ -106,5 +136,5 @@ def alternatives(fit: RecordFit, rng: np.random.Generator) -> Iterator[LQOSystem
         root = _covariance_root(fit, hessian)
         for step, shift in zip((root @ gradients).T @ root, drawn.shifts, strict=True):
             # The valley of good fits is curved, so the output map is solved for anew.
-            other = fit.moved(size * step)
+            other = retimed(fit, rng).moved(size * step)
             yield other.system(other.solution.coefficients + size * shift)
