@@ -31,7 +31,7 @@ _LAGS = 4
 # A residual that looks like noise may still hide a fault, so this share of it counts as one.
 _HIDDEN = 0.2
 # A drift makes at most this many cycles in a record, and is at least this share of the residual.
-_DRIFT_CYCLES, _DRIFT_SHARE = 2, 0.2
+DRIFT_CYCLES, _DRIFT_SHARE = 2, 0.2
 # The records show too little of a decay whose time constant is this many times their length.
 _LONGEST_MEMORY = 2
 # A model needs the first number of samples a parameter. Its error bars need the second, unless
@@ -180,7 +180,7 @@ def of_drift(fit: RecordFit) -> list[Doubt]:
     """Say whether a drift leaves the level of the output open."""
     slow = np.zeros(len(fit.mean_squares))
     for errors, known in zip(fit.solution.errors, fit.objective.known, strict=True):
-        lines = fft.dct(np.where(known, errors, 0), norm="ortho")[:, : 2 * _DRIFT_CYCLES + 1]
+        lines = fft.dct(np.where(known, errors, 0), norm="ortho")[:, : 2 * DRIFT_CYCLES + 1]
         slow += np.sum(lines**2, axis=1) / fit.objective.counts
     size = np.sqrt(np.max(slow * (slow > _DRIFT_SHARE * fit.mean_squares)))
     if size <= POOR:

@@ -86,7 +86,18 @@ def _deviance(fit: RecordFit) -> float:
     )
 
 
-def delayed(fit: RecordFit, signals: Signals) -> RecordFit:
+def retimed(
+    records: Sequence[Segment], deviation: np.ndarray, fit: RecordFit, rng: np.random.Generator
+) -> RecordFit:
+    """Return the best fit to all the rows at dead times that are drawn about its own."""
+    if not deviation.any():
+        return fit
+    timing = fit.objective.excitation.signals.timing
+    delay = np.abs(rng.normal(timing.delay, deviation))
+    return _delayed(fit, Signals.of(records, timing._replace(delay=delay)))
+
+
+def _delayed(fit: RecordFit, signals: Signals) -> RecordFit:
     """Fit the same rows at other dead times, with the poles moved to suit them."""
     excitation = replace(fit.objective.excitation, signals=signals)
     if excitation.fills is not None:  # the gaps have moved with their inputs
@@ -103,7 +114,7 @@ class _Profile:
 
     def at(self, fit: RecordFit, delay: np.ndarray) -> RecordFit:
         timing = fit.objective.excitation.signals.timing._replace(delay=delay)
-        return delayed(fit, Signals.of(self.records, timing).thinned(_ROWS))
+        return _delayed(fit, Signals.of(self.records, timing).thinned(_ROWS))
 
     def descended(self, fit: RecordFit) -> RecordFit:
         """Move the delays by a trust-region method, with all else projected out."""

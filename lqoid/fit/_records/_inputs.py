@@ -17,6 +17,8 @@ _CONSTANT, _COLLINEAR = 1e-6, 1e-4
 # An input with fewer tones than this is poor even for a small model. So is one that changes as
 # seldom as a single pulse does. Telling a gain from a square, or inputs apart, takes more.
 _FEWEST_TONES, _FEWEST_CHANGES, _AMPLE_CHANGES = 4, 2.1, 4.5
+# Up to this many steps may leave a slow disturbance and the response confounded.
+_FEW_STEPS = 12
 # Missing inputs are guesses. Beyond this share of them, or this if they are not fitted, their bias
 # is worth a warning.
 _MOST_MISSING, _MOST_BRIDGED = 0.2, 0.01
@@ -38,6 +40,11 @@ def likely_holds(signals: Signals) -> tuple[str, ...]:
     if np.all(stopped < _STOP_BAND * passed):
         return "bandlimited", "linear", "zero"
     return "linear", "zero", "bandlimited"
+
+
+def is_stepped(signals: Signals) -> bool:
+    """Tell whether the inputs make only a few steps."""
+    return _count_changes(signals) < _FEW_STEPS
 
 
 def is_poor(signals: Signals) -> bool:

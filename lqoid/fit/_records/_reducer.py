@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from lqoid._support import leave, progress, shared
 from lqoid.fit._engine import Sections, converged
-from lqoid.fit._records._dead_time import dead_time, delayed
-from lqoid.fit._records._error import Evidence, Finish
+from lqoid.fit._records._check import Residual
+from lqoid.fit._records._dead_time import dead_time, retimed
+from lqoid.fit._records._error import Evidence, Finish, Probe
 from lqoid.fit._records._forms import MOST_SQUARED, Choices, by_strength, with_products
 from lqoid.fit._records._inputs import of_input
 from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective, Weighting
 from lqoid.fit._records._regressors import Form
-from lqoid.fit._records._result import of_explanation, record_result, without_idle_offset
+from lqoid.fit._records._regularised import Regularised, regularised
+from lqoid.fit._records._result import (
+    of_explanation,
+    record_result,
+    regularised_result,
+    without_idle_offset,
+)
 from lqoid.fit._records._search import (
     MOST_STATES,
     NEAR_THE_LIMIT,
@@ -25,7 +33,7 @@ from lqoid.fit._records._search import (
 )
 from lqoid.fit._records._signals import Signals, Timing
 from lqoid.fit._records._states import Excitation
-from lqoid.fit._records._uncertainty import alternatives
+from lqoid.fit._records._uncertainty import alternatives, plausible
 from lqoid.fit._result import Doubt, ExpectedError, Result
 from lqoid.samples import Segment
 from lqoid.system import LQOSystem
@@ -69,25 +77,37 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
+class Reference:
+    """The model with all the states that the records support.
+
+    Attributes
+    ----------
+    fit : its parametric fit to all the rows.
+    rival : the regularised fit, if that is to be used instead.
+    limit : the order at which the search was stopped; None if it found all the states.
+    """
+
+    fit: Snapshot
+    rival: Regularised | None
+    evidence: Evidence
+    limit: int | None
+
+
+@dataclass(frozen=True)
 class RecordReducer:
-    """The records, and the reference: the model with all the states that they support.
+    """The records and their reference, from which every order is made.
 
     Attributes
     ----------
     deviation : that of each dead time (m,), in seconds; zero where it is given.
     start, choices : what `explored` has found, on enough of the rows.
-    best, reference : the reference, as a fit to all the rows and as a system.
-    limit : the order at which its search was stopped; None if it found all the states.
     """
 
     records: Sequence[Segment]
     deviation: np.ndarray
     start: Snapshot
     choices: Choices
-    best: Snapshot
-    reference: LQOSystem
-    limit: int | None
-    _found: list[Evidence] = field(default_factory=list, init=False)
+    best: Reference
 
     @classmethod
     def of(
@@ -102,49 +122,46 @@ class RecordReducer:
         """Fit as far as the order needs. A setting of None is for the records to tell."""
         deviation = np.zeros(records[0].u.shape[1] if records else 0)
         if delay is None:
-            given = records, hold, quadratic, may_have_feedthrough
-            delay, deviation, hold = shared(("delay", *given), lambda _: dead_time(*given))
+            form = records, hold, quadratic, may_have_feedthrough
+            delay, deviation, hold = shared(("delay", *form), lambda _: dead_time(*form))
         key = "explore", records, hold, quadratic, delay
         start, choices = shared(key, lambda _: _explored(*key[1:]))
         may_have_feedthrough &= choices.may_have_feedthrough
         choices = replace(choices, may_have_feedthrough=may_have_feedthrough)
-        return cls(records, deviation, start, choices, *_concluded(records, start, choices, r))
+        given = records, deviation, start, choices
+        return cls(*given, _concluded(*given, r))
+
+    @property
+    def reference(self) -> LQOSystem:
+        """The model with all the states that the records support."""
+        return self.best.evidence.best
 
     def for_order(self, r: int | None) -> RecordReducer:
         """Search further, if this order needs that."""
-        if self.limit is None or self.limit >= _most_states(r):
+        if self.best.limit is None or self.best.limit >= _most_states(r):
             return self
-        best, reference, limit = _concluded(self.records, self.start, self.choices, r)
-        return replace(self, best=best, reference=reference, limit=limit)
+        given = self.records, self.deviation, self.start, self.choices
+        return RecordReducer(*given, _concluded(*given, r))
 
     def result(self, r: int | None, tol: float) -> Result:
         """Return the model of order `r`; with None, of that which the records and `tol` leave."""
-        fit = self._fit()
-        return record_result(self.records, fit, self._evidence(fit), self.choices, r, tol)
+        fit, evidence = self._fit(), self.best.evidence
+        if self.best.rival:
+            return regularised_result(self.records, fit, evidence, self.best.rival, r)
+        return record_result(self.records, fit, evidence, self.choices, r, tol)
 
     def error_of(self, system: LQOSystem, finish: Finish) -> ExpectedError:
         """Judge a model from elsewhere, of the outputs that `finish` makes of the reference's."""
-        return self._evidence().error_of(system, finish)
+        return self.best.evidence.error_of(system, finish)
 
     def alternatives(self, rng: np.random.Generator) -> Iterator[LQOSystem]:
         """Yield models with all the states that the records support."""
-        return alternatives(self._fit(), self._retimed, rng)
+        if self.best.rival:
+            return self.best.rival.alternatives(rng)
+        return alternatives(self._fit(), partial(retimed, self.records, self.deviation), rng)
 
     def _fit(self) -> RecordFit:
-        return self.best.restored(Signals.of(self.records, self.best.timing))
-
-    def _evidence(self, fit: RecordFit | None = None) -> Evidence:
-        if not self._found:
-            fit = fit or self._fit()
-            self._found.append(Evidence.of(fit, without_idle_offset(fit, fit), self._retimed))
-        return self._found[0]
-
-    def _retimed(self, fit: RecordFit, rng: np.random.Generator) -> RecordFit:
-        """Draw other dead times, if they were estimated."""
-        if not self.deviation.any():
-            return fit
-        delay = np.abs(rng.normal(self.best.timing.delay, self.deviation))
-        return delayed(fit, Signals.of(self.records, self.best.timing._replace(delay=delay)))
+        return self.best.fit.restored(Signals.of(self.records, self.best.fit.timing))
 
 
 def _most_states(r: int | None) -> int:
@@ -163,20 +180,31 @@ def _explored(
 
 
 def _concluded(
-    records: Sequence[Segment], start: Snapshot, choices: Choices, r: int | None
-) -> tuple[Snapshot, LQOSystem, int | None]:
+    records: Sequence[Segment],
+    deviation: np.ndarray,
+    start: Snapshot,
+    choices: Choices,
+    r: int | None,
+) -> Reference:
     most = _most_states(r)
 
-    def concluded(_: object) -> tuple[Snapshot, LQOSystem, int | None]:
+    def concluded(_: object) -> Reference:
         signals = Signals.of(records, start.timing)
         fit = start.restored(signals.thinned(SEARCH_ROWS))
         if fit.order > (order := min(most, MOST_SQUARED if choices.has_square else most)):
             fit = fit.at(fit.objective.excitation.widened(fit.truncated(order)))
         fit = fit if choices.may_have_feedthrough else fit.reformed(has_feedthrough=False)
         fit = conclude(fit, signals, choices, most)
-        return Snapshot.of(fit), fit.system(), most if fit.order > NEAR_THE_LIMIT * most else None
+        limit = most if fit.order > NEAR_THE_LIMIT * most else None
+        if not choices.quadratic and (rival := regularised(fit)):
+            return Reference(Snapshot.of(fit), rival, rival.evidence(), limit)
+        others = plausible(fit, partial(retimed, records, deviation))
+        found = others, Residual.of(fit).misfit, Probe.of(fit.objective.excitation)
+        return Reference(
+            Snapshot.of(fit), None, Evidence(without_idle_offset(fit, fit), *found), limit
+        )
 
-    return shared(("conclude", records, start, choices, most), concluded)
+    return shared(("conclude", records, deviation, start, choices, most), concluded)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ class Regressors:
         """Return the regressors (count, nt) on a piece."""
         z, linear, n = self.z[piece], self.linear, self.n_squared
         table = np.empty((len(self.kinds), z.shape[1]))
-        table[: self.direct.start], table[linear] = self._constants(piece)[:, None], z
+        table[: self.direct.start], table[linear] = self.constants(piece)[:, None], z
         if self.form.has_feedthrough:
             table[self.direct] = self.excitation.drives[piece].u
         row, doubled = linear.stop, np.sqrt(2) * z[:n]
@@ -105,7 +105,8 @@ class Regressors:
             np.multiply(z[k], doubled[k + 1 :], out=table[row + 1 : (row := row + n - k)])
         return table
 
-    def _constants(self, piece: int) -> np.ndarray:
+    def constants(self, piece: int) -> np.ndarray:
+        """Return the leading regressors on a piece, which do not change along it."""
         signals = self.excitation.signals
         return np.append(1, self.contrasts[signals.records.index(signals.pieces[piece].record)])
 
@@ -128,7 +129,7 @@ class Regressors:
         """Return the outputs (p, nt) on each piece."""
         (_, D, C, M), n, found = self.output_map(coefficients), self.n_squared, []
         for piece, (z, drive) in enumerate(zip(self.z, self.excitation.drives, strict=True)):
-            offset = coefficients[:, : self.direct.start] @ self._constants(piece)
+            offset = coefficients[:, : self.direct.start] @ self.constants(piece)
             found.append(C @ z + D @ drive.u + offset[:, None])
             for y, own in zip(found[-1], M if n else (), strict=False):
                 y += np.einsum("it,it->t", z[:n], own @ z[:n])

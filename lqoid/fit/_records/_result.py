@@ -14,12 +14,15 @@ from lqoid.fit._records._inputs import of_input
 from lqoid.fit._records._objective import RecordFit
 from lqoid.fit._records._onset import idle_times
 from lqoid.fit._records._reduction import enlarged, reduced
+from lqoid.fit._records._regularised import Regularised
 from lqoid.fit._result import BAD_SAMPLE, Doubt, ExpectedError, Result
 from lqoid.samples import Segment
 from lqoid.system import LQOSystem
 
 # A fit that leaves this share of every output's variance suggests unrelated u and y.
 _UNEXPLAINED = 0.9
+# A truncation of this share of the uncertainty adds a twentieth to the expected error.
+_NEGLIGIBLE = 1 / 3
 # Each of these findings explains any misfit.
 _EXPLANATIONS = ("dead-time", "output-leads", "unstable-plant")
 
@@ -39,7 +42,8 @@ def record_result(
         fit = (reduced if order < best.order else enlarged)(best, order)
     system = evidence.best if fit is best else without_idle_offset(fit, best)
     residual, error = _residual(fit, best), evidence.error_of(system)
-    findings = _findings(fit, best, choices, evidence.residual)
+    stretches = _check.Residual.of(best)
+    findings = _findings(fit, best, choices, stretches)
     delay = float(idle_times(fit).max())
     is_explained = any(doubt.code in _EXPLANATIONS for doubt in findings)
     if not is_explained and is_costly(delay * np.abs(system.poles.imag).max(), fit.order):
@@ -49,13 +53,42 @@ def record_result(
         values if order <= best.order else system.hankel_singular_values(),
         "lsq",
         residual,
-        min(evidence.residual.noise_level, residual),
+        min(stretches.noise_level, residual),
         error=error,
-        causes=_causes(records, best, evidence, error, findings) if error.total > DOUBTFUL else (),
+        causes=_causes(records, best, stretches, error, findings) if error.total > DOUBTFUL else (),
         findings=tuple(findings),
         bad_samples=_spikes(records, best),
         knows_hold=True,
         offsets=best.solution.regressors.offsets(best.solution.coefficients),
+    )
+
+
+def regularised_result(
+    records: Sequence[Segment],
+    fit: RecordFit,
+    evidence: Evidence,
+    rival: Regularised,
+    r: int | None,
+) -> Result:
+    """Return a truncation of the `rival`; with None, the first whose error hardly counts."""
+    for system in rival.truncations():
+        error = evidence.error_of(system)
+        negligible = _NEGLIGIBLE * min(error.uncertainty, DOUBTFUL)
+        if system.n_states >= r if r else error.truncation < negligible:
+            break
+    residual = rival.residual(system, fit.objective.known)
+    return Result(
+        system,
+        evidence.best.hankel_singular_values(),
+        "lsq",
+        residual,
+        min(rival.residual(evidence.best, fit.objective.known), residual),
+        error=error,
+        causes=(_of_uncertainty(error),),
+        findings=tuple(of_input(rival.excitation.signals)),
+        bad_samples=_spikes(records, fit),
+        knows_hold=True,
+        offsets=rival.offsets(),
     )
 
 
@@ -89,7 +122,7 @@ def _findings(
 def _causes(
     records: Sequence[Segment],
     best: RecordFit,
-    evidence: Evidence,
+    residual: _check.Residual,
     error: ExpectedError,
     findings: list[Doubt],
 ) -> tuple[Doubt, ...]:
@@ -99,12 +132,16 @@ def _causes(
     if squared := of_squared_input(best):
         return tuple(squared)
     if error.misfit >= min(error.uncertainty, DOUBTFUL):
-        return tuple(evidence.residual.doubts(records))
+        return tuple(residual.doubts(records))
+    return tuple(findings) or (_of_uncertainty(error),)
+
+
+def _of_uncertainty(error: ExpectedError) -> Doubt:
     message = (
         f"The records leave the model about {error.total:.1%} uncertain on another input like "
         "theirs. Record for longer, or with a larger or a more varied input."
     )
-    return tuple(findings) or (Doubt("unresolved", message),)
+    return Doubt("unresolved", message)
 
 
 def _residual(fit: RecordFit, best: RecordFit) -> float:

@@ -141,9 +141,11 @@ class Signals:
             cosines = np.cos(np.pi / len(piece) * np.outer(orders, np.arange(len(piece)) + 0.5))
             cosines *= np.sqrt(2 / len(piece))
             shares = np.cumsum((piece.u @ cosines.T) ** 2, axis=1) / len(piece)
-            found.append(
-                cosines[np.all(shares <= _SLOW_SHARE * piece.u.var(axis=1)[:, None], axis=0)]
-            )
+            is_free = shares <= _SLOW_SHARE * piece.u.var(axis=1)[:, None]
+            # Moves that do not cancel are a step, which is slow even if it comes at the very start.
+            moves = np.diff(piece.u)
+            is_free[2 * moves.sum(axis=1) ** 2 > np.sum(moves**2, axis=1)] = False
+            found.append(cosines[is_free.all(axis=0)])
         return tuple(found)
 
     def with_outputs(self, outputs: Sequence[np.ndarray]) -> Signals:

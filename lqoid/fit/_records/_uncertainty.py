@@ -88,6 +88,17 @@ def _prior(fit: RecordFit) -> np.ndarray:
     return prior[fit.sections.is_free]
 
 
+def occam_factor(fit: RecordFit) -> float:
+    """Return twice the logarithm of the volume of the prior over that of the posterior."""
+    root, solution = _covariance_root(fit, fit.gauss_newton()[0]), fit.solution
+    total = -np.log(root.diagonal() ** 2 * _prior(fit)).sum()
+    for group, own in zip(solution.groups, solution.roots, strict=True):
+        ridge = solution.ridge(group)
+        ridge = np.where(ridge > 0, ridge, group.variances.mean())
+        total -= len(group.outputs) * np.log(own.diagonal() ** 2 * ridge).sum()
+    return float(total)
+
+
 def chance_gain(fit: RecordFit, block: int | None = None, count: int = _FEW_DRAWS) -> float:
     """Return the cost that the parameters of a fit would take off its noise alone."""
     drawn = _drawn(fit, count, block or _blocks(fit)[0], np.random.default_rng(0), False)
