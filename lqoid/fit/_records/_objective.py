@@ -106,6 +106,7 @@ class RecordObjective:
     weighting : "whitened" is the prediction error under each output's colour. "plain" is the output
         error. "quasi" is that too, but correlated errors count as fewer: a quasi-likelihood.
     has_trends : whether the errors may drift for free, along the `Signals.trends`.
+    is_dense : whether further poles are sought all over the region, and not just at likely places.
     """
 
     excitation: Excitation
@@ -114,10 +115,11 @@ class RecordObjective:
     noise: Noise
     weighting: Weighting = "quasi"
     has_trends: bool = True
+    is_dense: bool = False
 
     @cached_property
     def region(self) -> Region:
-        return Region(self.excitation.signals)
+        return Region(self.excitation.signals, self.is_dense)
 
     @cached_property
     def known(self) -> tuple[np.ndarray, ...]:

@@ -20,13 +20,16 @@ _OCTAVES, _BROAD_PAIRS = 1.5, 8
 # Narrow ones stand at so many peaks of the spectra of the innovations and of the residual, smoothed
 # over these numbers of lines.
 _PEAKS, _NARROW, _WIDE = 3, 3, 15
+# Dense candidates have these damping ratios.
+_DAMPINGS = (0.02, 0.08, 0.3)
 
 
 @dataclass(frozen=True)
 class Region:
-    """The poles that these records can tell."""
+    """The poles that these records can tell. If it `is_dense`, the candidates cover them all."""
 
     signals: Signals
+    is_dense: bool = False
     confuses_poles = False
 
     def resolution(self, sections: Sections) -> np.ndarray:
@@ -48,6 +51,8 @@ class Region:
         low = rates[(rates < width) & (rates > 4 / duration)]
         broad = width * (1j * np.arange(0.5, _BROAD_PAIRS) - 0.4)
         poles = [-rates + 0j, low * (1j - 0.4), broad]
+        if self.is_dense:
+            return np.concatenate([-rates, *(_resonators(x, duration) for x in _DAMPINGS)])
         number = max(range(len(solution.errors)), key=lambda k: len(self.signals.pieces[k]))
         piece = self.signals.pieces[number]
         spacing = 2 * np.pi / (len(piece) * piece.step)
@@ -66,3 +71,8 @@ class Region:
                 turns = np.concatenate([turns, turns / 2, np.pi / piece.step - turns[:1] / 2])
             poles.append(1j * np.minimum(turns, _HIGHEST_TURN) - spacing * lines / 2)
         return np.concatenate(poles)
+
+
+def _resonators(damping: float, duration: float) -> np.ndarray:
+    """Return poles that are their own width apart, from those that a record resolves to Nyquist."""
+    return np.exp(np.arange(np.log(np.pi), -np.log(damping * duration), -2 * damping)) * (1j - damping)

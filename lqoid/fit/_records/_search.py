@@ -34,6 +34,7 @@ from lqoid.fit._records._forms import (
     with_square,
     without_feigned_feedthrough,
 )
+from lqoid.fit._records._forward import forward
 from lqoid.fit._records._inputs import is_poor, likely_holds
 from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective
 from lqoid.fit._records._regressors import Form
@@ -50,6 +51,8 @@ SEARCH_ROWS = 8192
 _START_SAMPLES = 1000
 # A residual is another once its square has changed by this factor, and the same within this share.
 CHANGED, _SAME = 2.0, 0.25
+# A fit that leaves this share of an output's variance may lack modes.
+_UNEXPLAINED = 0.03
 # A search that ends above this share of its limit may have been stopped by it.
 NEAR_THE_LIMIT = 0.75
 # The last descent, on more rows than the search had.
@@ -102,6 +105,10 @@ def explore(fit: RecordFit, choices: Choices) -> tuple[RecordFit, Choices]:
             if CHANGED * squared.cost < fit.cost or squared.mean_squares.max() > 1 / CHANGED:
                 squared = _on_output_error(squared.weighted("quasi"), choices)
         fit = squared
+    if fit.mean_squares.max() > _UNEXPLAINED and fit.order < SMALL:
+        other = forward(fit, choices.quadratic is not False)
+        if CHANGED**2 * other.mean_squares.mean() < fit.mean_squares.mean():
+            fit = _on_output_error(other.weighted("quasi"), choices)
     if fit.objective.weighting != "whitened":
         fit = fit.weighted("whitened")
     fit, choices = without_feigned_feedthrough(fit, choices)
