@@ -22,6 +22,7 @@ from lqoid.fit._engine._order import (
 )
 from lqoid.fit._engine._projection import Regression, Weights, mixed, normal_matrix, whitener
 from lqoid.fit._engine._sections import Sections
+from lqoid.fit._engine._truncation import before_widest_gap
 
 __all__ = [
     "Fit",
@@ -29,6 +30,7 @@ __all__ = [
     "Regression",
     "Sections",
     "Weights",
+    "before_widest_gap",
     "capacity",
     "converged",
     "criterion",

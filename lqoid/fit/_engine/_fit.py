@@ -10,6 +10,7 @@ import numpy as np
 
 from lqoid.fit._engine._projection import Regression
 from lqoid.fit._engine._sections import Sections
+from lqoid.fit._engine._truncation import truncated
 from lqoid.fit._engine._wald import Wald
 
 # The prior on a peak that could hide from the samples costs this times the logarithm of its hidden
@@ -156,6 +157,10 @@ class Fit:
         products = np.concatenate([x.products[:, states][:, :, states] for x in self.regressions])
         sizes = np.abs(np.sum(products * gramian, axis=(1, 2)))
         return np.tensordot(1 / np.where(sizes, sizes, np.inf), products, 1)
+
+    def merged(self) -> Sections:
+        """Return its balanced truncation, at the widest gap in the Hankel singular values."""
+        return truncated(self.sections, self.output_weight)
 
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
         """Return half the curvature and half the downhill slope, in the free parameters."""

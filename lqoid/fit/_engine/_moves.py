@@ -3,16 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
 
 from lqoid.fit._engine._fit import AnyFit, Fit, hiding_penalty
 from lqoid.fit._engine._sections import Sections
-from lqoid.quadbt import svd
 
 # Candidates are added together only if the squared correlation of their responses is below this.
 _DISTINCT = 0.3
-# Hankel singular values from Gramians are round-off below this share of the largest.
-_ROUND_OFF = 1e-10
 
 
 def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
@@ -36,28 +32,6 @@ def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
             room, is_open = room - sizes[best], is_open & (overlap < _DISTINCT)
     more = Sections.of_modes(poles[chosen], np.array(rows))
     return fit.at((fit.sections.split() + more).joined())
-
-
-def truncated(fit: Fit) -> Sections:
-    """Balance a fit's states, and cut them at the widest gap in their Hankel singular values."""
-    A, B = fit.sections.matrices()
-    A = A / fit.sections.frequency.max()
-    P = linalg.solve_continuous_lyapunov(A, -B @ B.T)
-    Q = linalg.solve_continuous_lyapunov(A.T, -fit.output_weight(P))
-    R, S = _root(P), _root(Q)
-    left, values, right = svd(S.T @ R)
-    values = np.maximum(values, _ROUND_OFF * values[0])
-    if len(values) < 2 or not values[0]:
-        return fit.sections
-    order = 1 + np.argmax(values[:-1] / values[1:])
-    W, V = S @ left[:, :order] / values[:order], R @ right[:order].T
-    return Sections.of(W.T @ A @ V * fit.sections.frequency.max(), W.T @ B)
-
-
-def _root(gramian: np.ndarray) -> np.ndarray:
-    sizes = np.sqrt(np.abs(gramian.diagonal())) + np.finfo(float).tiny ** 0.25
-    values, vectors = np.linalg.eigh(gramian / sizes / sizes[:, None])
-    return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def without_weakest(fit: Fit, count: int) -> Sections:

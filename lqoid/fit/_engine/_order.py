@@ -12,7 +12,7 @@ import numpy as np
 from lqoid._support import progress
 from lqoid.fit._engine._descent import descend
 from lqoid.fit._engine._fit import AnyFit, Fit, Objective
-from lqoid.fit._engine._moves import by_weakness, grown, truncated, without_weakest
+from lqoid.fit._engine._moves import by_weakness, grown, without_weakest
 from lqoid.fit._engine._sections import Sections
 
 logger = logging.getLogger("lqoid.fit")
@@ -137,11 +137,7 @@ def _searched(start: AnyFit, most: int, path: list[Sections]) -> AnyFit:
 
 def _merged(fit: AnyFit) -> AnyFit:
     """Try the balanced truncation. Elimination misses states that share the work of fewer."""
-    if (
-        fit.order <= 2
-        or type(fit) is not Fit
-        or not (trial := fit.at(truncated(fit))).order < fit.order
-    ):
+    if fit.order <= 2 or not (trial := fit.at(fit.merged())).order < fit.order:
         return fit
     trial = _tried(trial, _cost_to_match(fit, trial.order))
     if criterion(trial) >= criterion(fit):

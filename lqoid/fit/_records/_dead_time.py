@@ -155,8 +155,7 @@ class _Profile:
         """Drop the last balanced state while the delays make up for it."""
         while fit.order > 1:
             fit = fit.reweighted()
-            sections = fit.objective.excitation.widened(fit.truncated(fit.order - 1))
-            trial = self.descended(fit.at(sections))
+            trial = self.descended(fit.at(fit.truncated(fit.order - 1)))
             if trial.order >= fit.order or _charged(trial) > _charged(fit):
                 break
             fit = trial

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lqoid.fit._balance import Balanced
-from lqoid.fit._engine import Fit, Sections
+from lqoid.fit._engine import Fit, Sections, before_widest_gap
 from lqoid.fit._records._colour import Colour
 from lqoid.fit._records._linearised import Linearised, linearise
 from lqoid.fit._records._promise import promise
@@ -304,14 +304,20 @@ class RecordFit(Fit):
         linear[..., 0] += D.T
         return linear, np.sum(bends**2, axis=(0, 2))
 
-    def truncated(self, order: int) -> Sections:
-        """Return the sections of its balanced truncation, with all channels alike in size."""
+    def merged(self) -> Sections:
+        return self.truncated(None)
+
+    def truncated(self, order: int | None) -> Sections:
+        """Return its balanced truncation, with all channels alike; by default at the widest gap."""
         signals, system = self.objective.excitation.signals, self.system()
         A, B = system.A * signals.dt, system.B * signals.input_size * signals.dt
         size = signals.output_size[:, None]
         scaled = LQOSystem(A, B, system.C / size, system.M / size[..., None])
-        reduced = Balanced.of(scaled).truncated(order)
-        return Sections.of(reduced.A, reduced.B)
+        balanced = Balanced.of(scaled)
+        if order is None:
+            order = before_widest_gap(np.append(balanced.values, 0)[: max(self.order, 2)])
+        reduced = balanced.truncated(order)
+        return self.objective.excitation.widened(Sections.of(reduced.A, reduced.B))
 
     def system(self, coefficients: np.ndarray | None = None) -> LQOSystem:
         """Return the model in the user's units, or that of other coefficients."""

@@ -192,7 +192,7 @@ def _concluded(
         signals = Signals.of(records, start.timing)
         fit = start.restored(signals.thinned(SEARCH_ROWS))
         if fit.order > (order := min(most, MOST_SQUARED if choices.has_square else most)):
-            fit = fit.at(fit.objective.excitation.widened(fit.truncated(order)))
+            fit = fit.at(fit.truncated(order))
         fit = fit if choices.may_have_feedthrough else fit.reformed(has_feedthrough=False)
         fit = conclude(fit, signals, choices, most)
         limit = most if fit.order > NEAR_THE_LIMIT * most else None

@@ -157,9 +157,7 @@ def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> Rec
 def _merged(fit: RecordFit) -> RecordFit:
     """Drop the last balanced state while that pays. Two lags may share the work of one."""
     while 1 < fit.order <= SMALL and fit.objective.noise.is_white and not fit.is_exact:
-        trial = converged(
-            fit.at(fit.objective.excitation.widened(fit.truncated(fit.order - 1))), fit.cost
-        )
+        trial = converged(fit.at(fit.truncated(fit.order - 1)), fit.cost)
         if trial.order >= fit.order or criterion(trial) > criterion(fit):
             break
         logger.info("%d balanced states do as well as %d.", trial.order, fit.order)
