@@ -31,7 +31,7 @@ _LAGS = 4
 # A residual that looks like noise may still hide a fault, so this share of it counts as one.
 _HIDDEN = 0.2
 # A drift makes at most this many cycles in a record, and is at least this share of the residual.
-_DRIFT_CYCLES, _DRIFT_SHARE = 2, 0.2
+DRIFT_CYCLES, _DRIFT_SHARE = 2, 0.2
 # The records show too little of a decay whose time constant is this many times their length.
 _LONGEST_MEMORY = 2
 # A model needs the first number of samples a parameter. Its error bars need the second, unless
@@ -84,6 +84,11 @@ class Residual:
         return float(np.sqrt(np.average(self.noise, weights=self.counts)))
 
     @property
+    def misfit(self) -> float:
+        """The size of what cannot be put down to noise."""
+        return float(np.sqrt(max(np.average(self.total - self.noise, weights=self.counts), 0)))
+
+    @property
     def is_local(self) -> bool:
         """Whether some stretch is far worse than the others."""
         worst = self.total.argmax()
@@ -91,13 +96,11 @@ class Residual:
         return bool(is_large and self.total[worst] > _LOCAL**2 * np.median(self.total))
 
     def doubts(self, records: Sequence[Segment]) -> list[Doubt]:
-        """Say where the residual is above the noise, if it is."""
+        """Say where the residual is furthest above the noise."""
         level, excess = (
             np.sqrt(np.average(self.total, weights=self.counts)),
             self.total - self.noise,
         )
-        if not (self.is_local or (self.is_distorted and level > POOR)):
-            return []
         first = last = worst = int(excess.argmax())
         is_bad = (excess > excess[worst] / _LOCAL) & (self.places[:, 0] == self.places[worst, 0])
         while first > 0 and is_bad[first - 1]:
@@ -177,7 +180,7 @@ def of_drift(fit: RecordFit) -> list[Doubt]:
     """Say whether a drift leaves the level of the output open."""
     slow = np.zeros(len(fit.mean_squares))
     for errors, known in zip(fit.solution.errors, fit.objective.known, strict=True):
-        lines = fft.dct(np.where(known, errors, 0), norm="ortho")[:, : 2 * _DRIFT_CYCLES + 1]
+        lines = fft.dct(np.where(known, errors, 0), norm="ortho")[:, : 2 * DRIFT_CYCLES + 1]
         slow += np.sum(lines**2, axis=1) / fit.objective.counts
     size = np.sqrt(np.max(slow * (slow > _DRIFT_SHARE * fit.mean_squares)))
     if size <= POOR:

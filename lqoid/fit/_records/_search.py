@@ -34,6 +34,7 @@ from lqoid.fit._records._forms import (
     with_square,
     without_feigned_feedthrough,
 )
+from lqoid.fit._records._forward import forward
 from lqoid.fit._records._inputs import is_poor, likely_holds
 from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective
 from lqoid.fit._records._regressors import Form
@@ -50,6 +51,8 @@ SEARCH_ROWS = 8192
 _START_SAMPLES = 1000
 # A residual is another once its square has changed by this factor, and the same within this share.
 CHANGED, _SAME = 2.0, 0.25
+# A fit that leaves this share of an output's variance may lack modes.
+_UNEXPLAINED = 0.03
 # A search that ends above this share of its limit may have been stopped by it.
 NEAR_THE_LIMIT = 0.75
 # The last descent, on more rows than the search had.
@@ -70,7 +73,8 @@ def explored(
 def first_fit(signals: Signals, choices: Choices, starts: Iterable[Sections]) -> RecordFit:
     """Regress on each of the `starts`, which are of rising order, and return the best."""
     excitation = Excitation.of(signals, choices.hold or choices.holds[0], choices.start or "free")
-    form = Form(choices.may_have_feedthrough, MOST_SQUARED * choices.has_square)
+    has_offsets = len(signals.records) > 1
+    form = Form(choices.may_have_feedthrough, MOST_SQUARED * choices.has_square, has_offsets)
     noise = Noise.unknown(signals.shape[0])
     objective = RecordObjective(excitation, form, suspects(signals), noise)
     counts = np.minimum(objective.counts, _START_SAMPLES)
@@ -101,6 +105,10 @@ def explore(fit: RecordFit, choices: Choices) -> tuple[RecordFit, Choices]:
             if CHANGED * squared.cost < fit.cost or squared.mean_squares.max() > 1 / CHANGED:
                 squared = _on_output_error(squared.weighted("quasi"), choices)
         fit = squared
+    if fit.mean_squares.max() > _UNEXPLAINED and fit.order < SMALL:
+        other = forward(fit, choices.quadratic is not False)
+        if CHANGED**2 * other.mean_squares.mean() < fit.mean_squares.mean():
+            fit = _on_output_error(other.weighted("quasi"), choices)
     if fit.objective.weighting != "whitened":
         fit = fit.weighted("whitened")
     fit, choices = without_feigned_feedthrough(fit, choices)
@@ -149,9 +157,7 @@ def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> Rec
 def _merged(fit: RecordFit) -> RecordFit:
     """Drop the last balanced state while that pays. Two lags may share the work of one."""
     while 1 < fit.order <= SMALL and fit.objective.noise.is_white and not fit.is_exact:
-        trial = converged(
-            fit.at(fit.objective.excitation.widened(fit.truncated(fit.order - 1))), fit.cost
-        )
+        trial = converged(fit.at(fit.truncated(fit.order - 1)), fit.cost)
         if trial.order >= fit.order or criterion(trial) > criterion(fit):
             break
         logger.info("%d balanced states do as well as %d.", trial.order, fit.order)
