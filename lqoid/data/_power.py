@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from lqoid._support import warn
 from lqoid.data._forms import FORMS, Form, form_for, looks_like_decibels, std_to_linear, to_linear
 from lqoid.data._labelled import axis_label, axis_units, labelled_form, unit_in, unit_label
 from lqoid.data._layout import POWER, POWER_STD, kernel_names, precision, read_layout
@@ -52,6 +53,13 @@ def assemble_power(
         data[POWER].attrs["units"] = of_power
     if label or of_power:
         data = in_linear_form(data, form)
+        if form == "magnitude" and _may_be_squared(power):
+            message = (
+                f"power is labelled {of_power!r}, an amplitude, and has been squared. But xarray "
+                "keeps a label through arithmetic. Give power.values if you have squared it "
+                "already, and power.values ** 2 if not."
+            )
+            warn("mixed-units", message)
         data.attrs.update(read_as([FORMS[form], axis_phrase([unit], "frequency")]))
     if output_labels is None and hasattr(power, "columns"):
         output_labels = [str(name) for name in power.columns]
@@ -60,6 +68,15 @@ def assemble_power(
     if len(output_labels) != (count := data.sizes.get("output", 1)):
         raise ValueError(f"Got {len(output_labels)} output labels for {count} channels.")
     return data.assign_coords(output=list(output_labels) if values.ndim > 1 else output_labels[0])
+
+
+def _may_be_squared(power: Any) -> bool:
+    """Tell whether an amplitude's label may be left over from before its squaring.
+
+    A quantity of pint updates its unit. Arithmetic drops the `encoding` of an array from a file.
+    """
+    is_attribute = unit_in(getattr(power, "attrs", {})) is not None
+    return is_attribute and not getattr(power, "encoding", None) and not np.iscomplexobj(power)
 
 
 def in_linear_form(data: xr.Dataset, form: Form) -> xr.Dataset:

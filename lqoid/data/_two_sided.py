@@ -9,8 +9,10 @@ _FEWEST, _FEWEST_CHANGES = 8, 5
 _NEIGHBOURS = 41
 # This share of the second differences gives the noise. A peak spoils the largest.
 _SHARE = 0.7
-# A spectral window and zero padding correlate the noise of lines up to this far apart.
-_LONGEST_LAG = 8
+# The strong bends of Gaussian noise are five times its faint ones, and no spectrum's this many.
+_UNEVEN = 15.0
+# Below this share of the peak lies what a window has leaked, which is smooth and not symmetric.
+_LEAKAGE = 1e-6
 # A stretch differs if its mean difference is this many standard errors. Chance reaches five, and
 # the noise is itself an estimate.
 _STANDARD_ERRORS = 10.0
@@ -62,16 +64,14 @@ def _differing_line(paired: np.ndarray, values: np.ndarray, std: np.ndarray | fl
     """Find a stretch that differs by more than additive or proportional noise would explain."""
     floor = max(-2 * values.min(), 1e-14 * values.max())
     logs, count = np.log(paired + floor), paired.shape[1]
-    changes = np.flatnonzero(np.diff(paired[0] > paired[2]))
-    runs = np.diff(changes) if len(changes) >= _FEWEST_CHANGES else [1]
-    lag = int(min(np.median(runs), _LONGEST_LAG))
+    lag = _reach((logs[0] - logs[2])[paired[0] > _LEAKAGE * values.max()])
     # Additive noise shows best where the power is low.
     level = ndimage.uniform_filter1d(paired[0] + paired[2], 2 * lag + 1)
     additive = np.quantile(_roughness(paired, lag)[level <= np.median(level)], _SHARE)
     size = min(_NEIGHBOURS * lag, count)
     proportional = ndimage.percentile_filter(_roughness(logs, lag), 100 * _SHARE, size)
     noises = [
-        np.maximum(max(additive, _step(values), floor * _ROUNDING), std),
+        np.maximum(max(additive, _step(values), floor * _ROUNDING, _LEAKAGE * values.max()), std),
         np.maximum(proportional, max(_step(np.log(values + floor)), _ROUNDING)),
     ]
     # The median leaves out a single stray reading, as the fit will.
@@ -85,6 +85,19 @@ def _differing_line(paired: np.ndarray, values: np.ndarray, std: np.ndarray | fl
             is_near = np.abs(np.arange(count) - np.argmax(means)) <= width // 2
             return int(np.argmax(is_near * np.abs(paired[0] - paired[1])))
     return None
+
+
+def _reach(gap: np.ndarray) -> int:
+    """Give the distance at which a window, with any zero padding, no longer correlates the lines.
+
+    Noise bends one way for about half of that, whatever smooth difference it lies on. And it bends
+    alike all over the band, which a difference of resonances does not.
+    """
+    bends = np.diff(gap, 2)
+    if (changes := np.count_nonzero(np.diff(bends > 0))) < _FEWEST_CHANGES:
+        return 1
+    faint, strong = np.quantile(np.abs(bends), [0.2, 0.8])
+    return 1 if strong > _UNEVEN * faint else min(2 * len(bends) // changes, len(gap) // 4)
 
 
 def _roughness(paired: np.ndarray, lag: int) -> np.ndarray:

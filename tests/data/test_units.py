@@ -1,5 +1,7 @@
 """What units mean, and what the constructors make of labelled arrays. All data are synthetic."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -149,7 +151,8 @@ def test_each_axis_has_its_own_label():
     ],
 )
 def test_a_labelled_power_becomes_linear(tmp_path, values, std, unit, taken):
-    data = lqoid.from_power(labelled(F, "Hz"), labelled(values, unit), std=std)
+    with pytest.warns(lqoid.LQOWarning, match="squared") if "squared" in taken else nullcontext():
+        data = lqoid.from_power(labelled(F, "Hz"), labelled(values, unit), std=std)
     np.testing.assert_allclose([data.power, 1e3 * data.power_std], [POWER] * 2, rtol=1e-6)
     data.save(tmp_path / "d.nc")
     for kept in (data, data[:20], lqoid.read_data(tmp_path / "d.nc")):

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -82,7 +83,9 @@ def test_an_exact_power_gives_the_response_of_minimum_phase(seed, is_proper):
     ids=["proportional", "additive", "std", "offset", "before squaring", "spectrum", "averages"],
 )
 def test_the_order_is_found_under_each_noise(power, arguments, limit):
-    model = fit(power, **arguments)
+    # Four averages leave the model over 3% uncertain, which it must say.
+    with pytest.warns(LQOWarning, match="uncertain") if limit > 0.05 else nullcontext():
+        model = fit(power, **arguments)
     assert model.factor_.n_states == 6
     assert error(model) < limit
     assert model.rom_.is_stable
@@ -188,8 +191,11 @@ def test_spikes_dropouts_and_gaps_are_left_out():
     assert error(model) < 0.006
 
 
-def test_a_peak_narrower_than_the_lines_warns():
+def test_a_peak_narrower_than_the_lines_warns_unless_its_skirts_determine_it():
     true = np.abs(resonances(F, [30, 70.1], np.array([0.03, 0.001])) @ [1, 1]) ** 2
+    assert fit(true * (1 + 0.01 * noise())).modes()["damping"][1] == pytest.approx(0.001, rel=0.1)
+    assert error(fit(true), true) < 1e-10
+    true = np.abs(resonances(F, [30, 70.1], np.array([0.03, 0.0001])) @ [1, 10]) ** 2
     with pytest.warns(LQOWarning, match=r"a peak at 440\.\d+ rad/s is narrower"):
         fit(true * (1 + 0.01 * noise()))
 

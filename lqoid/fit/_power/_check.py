@@ -56,24 +56,34 @@ def of_range(samples: PowerSamples) -> list[Doubt]:
 def of_narrow_modes(lines: Lines, poles: np.ndarray, inflation: float) -> list[Doubt]:
     """Say where a mode is narrower than the lines, or than the window that correlates them."""
     peaks, widths = lines.widths(poles)
-    limit = "their spacing" if inflation == 1 else "the spectral window"
     fate = "The model's height and damping there are a guess."
-    return _of_peaks(peaks[widths < inflation], limit, fate)
+    return _of_peaks(peaks[widths < inflation], inflation, fate)
 
 
-def of_outliers(samples: PowerSamples, power: np.ndarray, bad: np.ndarray) -> list[Doubt]:
+def of_memory(order: int, n_lines: int) -> list[Doubt]:
+    """Say that the search ended for lack of memory."""
+    message = (
+        f"Poor fit: with {n_lines:,} lines there is memory for only {order} states. Average "
+        "neighbouring lines, or put a Window on a part of the band."
+    )
+    return [Doubt("poor-fit", message)]
+
+
+def of_outliers(samples: PowerSamples, power: np.ndarray, noise: PowerNoise) -> list[Doubt]:
     """Say where a peak was left out, which may have been a mode; and whether much was."""
+    bad, inflation = noise.bad, noise.inflation
     is_high = (bad & (samples.values > 2 * power)).any(axis=0)
     runs, count = ndimage.label(is_high)
     tops = ndimage.maximum_position(samples.values.max(axis=0), runs, range(1, count + 1))
     fate = "The model leaves it out, as it would a tone or a bad reading."
-    peaks = _of_peaks(samples.omega[[x for (x,) in tops]], "their spacing", fate)
+    peaks = _of_peaks(samples.omega[[x for (x,) in tops]], inflation, fate)
     return peaks + of_bad_count(int(bad.sum()), int(samples.seen.sum()))
 
 
-def _of_peaks(places: np.ndarray, limit: str, fate: str) -> list[Doubt]:
+def _of_peaks(places: np.ndarray, inflation: float, fate: str) -> list[Doubt]:
     if not len(places):
         return []
+    limit = "their spacing" if inflation == 1 else "the spectral window"
     message = (
         f"The lines do not resolve the dynamics: a peak at {places[0]:.6g} rad/s"
         f"{f', one of {len(places)},' * (len(places) > 1)} is narrower than {limit}. {fate} "

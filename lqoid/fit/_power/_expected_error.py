@@ -2,22 +2,30 @@
 
 It has three independent parts. The truncation is the model's distance from the best one. The misfit
 is what that best model leaves of the readings beyond their noise. The uncertainty is the noise that
-it has taken in, from Laplace's approximation to the posterior, and what a window has blurred.
+it has taken in, from Laplace's approximation to the posterior, with what a state too weak to show
+could add, and what a spectral window has blurred.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from lqoid.fit._engine import Fit
+from lqoid.fit._engine import Fit, Sections
 from lqoid.fit._kernels import posterior_root
 from lqoid.fit._power._noise import blur
 from lqoid.fit._power._objective import PowerObjective
 from lqoid.fit._result import ExpectedError
 from lqoid.system import LQOSystem
 
-# A misfit counts as far as it exceeds this many standard errors of its estimate.
-_SURE = 3.0
+# A misfit counts as far as it exceeds this many standard errors of its estimate, which is itself
+# rough.
+_SURE = 4.0
+# A squared error of this many variances may be noise, and is taken to the RMS curve as noise is.
+_NOISY = 16.0
+# A tail that sinks into the noise may hold a state that the readings cannot show. It counts with this
+# probability, which balances silence and false alarms on random systems. It is tried in so many
+# places, up to this far above the band.
+_MISSED, _PLACES, _BEYOND = 0.2, 8, 3.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,12 @@ class Evidence:
         """Describe a z by the `fit` of the power at its poles."""
         objective, (between, widths) = fit.objective, fit.objective.region.between(z.poles)
         gains = gains_of(z, between.points)
-        variances = scatter(fit) ** 2 * fit.solutions[0].variances_at(between, posterior_root(fit))
+        poles = -np.geomspace(between.points[0], _BEYOND * between.points[-1], _PLACES) + 0j
+        further = Sections.of_modes(poles, np.ones((_PLACES, 1), complex))
+        (solution,) = fit.solutions
+        variances = solution.variances_at(between, posterior_root(fit))
+        variances += _MISSED * solution.variances_with(further, between)
+        variances *= scatter(fit) ** 2
         variances += blur(gains**2, objective.noise.inflation) ** 2
         uncertainty = _relative(widths * _of_root(variances, gains**2), widths * gains**2)
         return cls(between.points, widths, gains, _misfit(objective, z), uncertainty)
@@ -73,7 +86,7 @@ def _misfit(objective: PowerObjective, z: LQOSystem) -> np.ndarray:
     squares = (values - power) ** 2
     slopes = objective.good / (4 * power + np.sqrt(noise.variances) + np.finfo(float).tiny)
     expected = noise.variances * slopes
-    excess = np.minimum(squares * slopes, np.maximum(_of_root(squares, power), 16 * expected))
+    excess = np.minimum(squares * slopes, np.maximum(_of_root(squares, power), _NOISY * expected))
     chance = np.sqrt(2 * noise.inflation) * np.linalg.norm(expected, axis=1)
     sure = np.sum(excess * objective.good - expected, axis=1) - _SURE * chance
     return _relative(np.maximum(sure, 0)[:, None], np.maximum(values, power) * objective.good)

@@ -1,4 +1,4 @@
-"""The noise of readings of a power, their misfit and their outliers. Arrays are (outputs, lines)."""
+"""The noise, misfit and outliers of readings of a power. Arrays are (outputs, lines)."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from scipy import ndimage
 from lqoid.fit._engine import outliers
 from lqoid.fit._power._likelihood import Likelihood
 from lqoid.fit._power._spurs import WIDEST, find_spurs
-from lqoid.fit._power._variance import estimate_variances
+from lqoid.fit._power._variance import estimate_variances, is_even
 from lqoid.samples import PowerSamples, Weighting
 
 # The median of this many lines tells the size of the readings without a model.
@@ -58,8 +58,11 @@ class PowerNoise:
         for k, kept in enumerate(seen):
             own = (x[k, kept] for x in (values, smooth, errors, deviations))
             spurs[k, kept] = find_spurs(*own, inflation, samples.omega[kept][0] == 0)
-        lone = _lone(likelihood.errors(close), seen & ~spurs) & _is_far(values, close)
-        lone[:, [0, -1]] &= (values < close)[:, [0, -1]]  # a high end may lead to a peak beyond
+        lone = _lone(likelihood.errors(close), seen & ~spurs, samples.omega) & _is_far(
+            values, close
+        )
+        # Neighbours cannot judge an end, which may lie on any slope. But an FFT's ends are low.
+        lone[:, [0, -1]] &= is_even(samples.omega) & (values < close)[:, [0, -1]]
         bad = spurs | lone
         if spurs.any():
             sizes = _sizes(samples, _local_medians(samples, good := seen & ~bad), good)
@@ -74,9 +77,11 @@ class PowerNoise:
         # A peak that the window has blurred is no rational function. Further poles must not try.
         variances += round_off(samples) + blur(power, inflation) ** 2
         unit = norm_variances(sizes, weighting)
-        excess = (residual**2 - variances) / unit * good
-        total, chance = excess.sum(axis=1), np.sqrt(inflation) * np.linalg.norm(excess, axis=1)
-        misfit = np.where(total > _SIGNIFICANT * chance, total, 0) / good.sum(axis=1)
+        excess = (residual**2 - variances) / unit
+        # A small misfit shows only where the noise is small.
+        misfit = np.maximum(
+            *(_sure_mean(excess, x, inflation) for x in (good, good * unit / variances))
+        )
         # An output that is fitted worse than the others must not lose the weight to mend it.
         misfit = np.sqrt(misfit * misfit.mean())[:, None] * unit
         return PowerNoise(sizes, variances, misfit, bad, self.spurs, inflation)
@@ -89,7 +94,7 @@ class PowerNoise:
         is_far = _is_far(samples.values, power)
         runs = ndimage.label(self.spurs, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])[0]
         spurs = self.spurs & np.isin(runs, runs[is_far & (np.abs(errors) > _SIGNIFICANT)])
-        return spurs | _lone(errors, seen & ~spurs) & is_far
+        return spurs | _lone(errors, seen & ~spurs, samples.omega) & is_far
 
     def likelihood(self, samples: PowerSamples) -> Likelihood:
         """Return the likelihood, in which a misfit counts as more noise."""
@@ -143,10 +148,17 @@ def _sizes(samples: PowerSamples, power: np.ndarray, good: np.ndarray) -> np.nda
     return sizes + _OF_THE_PEAK * np.abs(samples.values).max(axis=1, keepdims=True)
 
 
-def _lone(errors: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Mark the errors far above their neighbours'. It takes less where an FFT is known to be low."""
+def _sure_mean(values: np.ndarray, weights: np.ndarray, inflation: float) -> np.ndarray:
+    """Return each output's weighted mean where that is above zero beyond chance, and else zero."""
+    terms = values * weights / weights.sum(axis=1, keepdims=True)
+    mean, chance = terms.sum(axis=1), np.sqrt(inflation) * np.linalg.norm(terms, axis=1)
+    return np.where(mean > _SIGNIFICANT * chance, mean, 0)
+
+
+def _lone(errors: np.ndarray, seen: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """Mark the errors far above their neighbours'. It takes less at an FFT's low edges."""
     edges = np.zeros(seen.shape, bool)
-    edges[:, _EDGES] = errors[:, _EDGES] < -_SIGNIFICANT
+    edges[:, _EDGES] = is_even(omega) & (errors[:, _EDGES] < -_SIGNIFICANT)
     given = np.abs(errors)[:, None], seen[:, None]
     return (outliers(*given) | outliers(*given, _SIGNIFICANT, (edges & seen)[:, None]))[:, 0]
 

@@ -42,7 +42,7 @@ class Lines(Axis):
         return cls("frequency", samples.omega, Shape(False, False, rises, 0))
 
     def between(self, poles: np.ndarray) -> tuple[Lines, np.ndarray]:
-        """Return the midpoints and the peaks that hide from them, and the width of each in lines."""
+        """Return the midpoints and the peaks that hide from them, and their widths in lines."""
         peaks, widths = self.widths(poles)
         points = np.append((self.points[1:] + self.points[:-1]) / 2, peaks[widths < 1])
         points, first = np.unique(points, return_index=True)
@@ -131,6 +131,17 @@ class PowerSolution:
             there = root @ there[self.sections.is_free.ravel()]
             found.append(np.sum(white**2, axis=0) + np.sum(there**2, axis=0))
         return np.array(found)[:, : len(lines.points)]
+
+    def variances_with(self, candidates: Sections, lines: Lines) -> np.ndarray:
+        """Return what one more real pole would add to those, on average over some `candidates`."""
+        basis, found = self.objective.basis(self.sections, lines), []
+        here, there = (x.states(candidates).real for x in (self.objective.region, lines))
+        for number, roots in enumerate(self.roots):
+            weighted = here * roots
+            spanned, wholes = weighted @ self._orthonormal(number).T, np.sum(weighted**2, axis=1)
+            left = np.maximum(wholes - np.sum(spanned**2, axis=1), _SPANNED * wholes)
+            found.append((1 / left) @ (there - spanned @ self.inverse[number] @ basis) ** 2)
+        return np.array(found)[:, : len(lines.points)] / len(candidates)
 
     def promise(self, candidates: Sections) -> np.ndarray:
         """Return the score statistics of further sections."""

@@ -14,6 +14,7 @@ from lqoid.fit._kernels import NOISE_SLACK, most_states, moved_poles, posterior_
 from lqoid.fit._power._check import (
     list_bad_samples,
     of_flatness,
+    of_memory,
     of_narrow_modes,
     of_outliers,
     of_parts,
@@ -36,6 +37,11 @@ from lqoid.system import LQOSystem
 _LAG_SPEED = 1e4
 # Below this tolerance, the order is left to the noise alone.
 _ROUGH = 1e-6
+# The search stays within this many bytes. For each line, it takes about the next three: for a
+# state, for an output, and for each pair of the two.
+_MEMORY, _A_STATE, _AN_OUTPUT, _A_PAIR = 3e9, 130, 300, 16
+# With room for fewer states than this, a fit is not worth starting.
+_LEAST_ROOM = 16
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class PowerReducer:
     @classmethod
     def of(cls, samples: PowerSamples, settings: Settings) -> "PowerReducer":
         """Fit the reference, as far as the settings' order needs. They must name the norm."""
-        most, assumed = most_states(settings.r), settings.for_any_order
+        most, assumed = min(most_states(settings.r), _room(samples)), settings.for_any_order
 
         def fitted(_: object) -> PowerReducer:
             assert settings.weighting is not None
@@ -91,7 +97,8 @@ class PowerReducer:
 
     def for_order(self, r: int | None) -> "PowerReducer":
         """Search further, if this order needs that."""
-        if most_states(r) <= self.most or 2 * self.reference.n_states < self.most:
+        most = min(most_states(r), _room(self.samples))
+        if most <= self.most or 2 * self.reference.n_states < self.most:
             return self
         given = without_offset(self.samples, -self.offset)
         return self.of(given, replace(self.settings, r=r))
@@ -120,11 +127,14 @@ class PowerReducer:
 
         power, error = self._power(factor), evidence.error_of(factor)
         residual = trusted.error(power, weighting)
-        findings = of_outliers(self.samples, richest, noise.bad)
+        findings = of_outliers(self.samples, richest, noise)
         if _beyond(least, level) <= POOR:
             findings += of_flatness(self._objective, richest, self.reference.n_states)
         if r is None and error.total <= DOUBTFUL:
             findings += of_range(trusted) or of_parts(trusted, power, noise)
+        causes = of_narrow_modes(self._objective.region, factor.poles, noise.inflation)
+        if self.reference.n_states >= _room(self.samples) - 1:
+            causes = of_memory(self.reference.n_states, len(self.samples.omega))
         return Result(
             self.squared(factor),
             values,
@@ -132,7 +142,7 @@ class PowerReducer:
             residual,
             min(level, residual),
             error=error,
-            causes=tuple(of_narrow_modes(self._objective.region, factor.poles, noise.inflation)),
+            causes=tuple(causes),
             findings=tuple(findings),
             validity=Validity("frequency", *self.samples.omega[[0, -1]].tolist()),
             bad_samples=list_bad_samples(self.samples, noise.bad),
@@ -213,6 +223,19 @@ class PowerReducer:
         """Judge a z of a higher order than the reference's, by the noise that it leaves itself."""
         objective = replace(self._objective, has_feedthrough=bool(z.D.any()))
         return Evidence.of(z, Fit.of(objective, Sections.of(z.A, z.B)).reweighted())
+
+
+def _room(samples: PowerSamples) -> int:
+    """Return the highest order that the search has memory for."""
+    p, n = samples.values.shape
+    fixed, per_state = _AN_OUTPUT * p, _A_STATE + _A_PAIR * p
+    if n > (limit := int(_MEMORY / (fixed + _LEAST_ROOM * per_state))):
+        raise ValueError(
+            f"The power has {n:,} lines, and with {p} output{'s' * (p > 1)} the limit is "
+            f"{limit:,}, for {_MEMORY / 1e9:g} GB of memory. Average neighbouring lines, or put a "
+            "Window on a part of the band."
+        )
+    return int((_MEMORY / n - fixed) / per_state)
 
 
 def _beyond(residual: float, noise: float) -> float:

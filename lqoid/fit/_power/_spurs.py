@@ -20,6 +20,8 @@ _FAR_OUT, _IN_NOISE = 6.0, 2.0
 _FLANK, _SPARE = 6, 3
 # Skirts are told from none, or from those of a mode, at this many standard errors.
 _SIGNIFICANT = 3.0
+# Flanks are smooth if they scatter by less than this many deviations.
+_SMOOTH = 3.0
 # The side lobes of a window look like up to this share of the skirts of a Lorentzian.
 _SIDE_LOBES = 0.05
 # A run is no wider than the window up to this factor, which is what that width is known to.
@@ -29,11 +31,15 @@ _OF_THE_MEAN = 4
 
 
 class _Flanks(NamedTuple):
-    """The skirts' coefficient and its standard `error`; the `curve` under a run, and its noise."""
+    """The skirts' coefficient and its standard `error`, and the `curve` under a run.
+
+    The flanks `scatter` about it by so many deviations of their `noise`.
+    """
 
     error: float
     skirts: float
     curve: np.ndarray
+    scatter: float
     noise: float
 
 
@@ -79,12 +85,15 @@ def _is_spur(values: np.ndarray, flanks: _Flanks, resolution: float) -> bool:
     """Tell whether a run shows no skirts, where a mode as wide as itself would."""
     excess = values - flanks.curve
     height = excess[np.abs(excess).argmax()]
-    if abs(height) <= _FAR_OUT * flanks.noise:
+    if abs(height) <= _FAR_OUT * flanks.scatter * flanks.noise:
         return False
     # The skirts of a Lorentzian are its area times its `_width`, over this factor.
     width, per_width = _width(excess), abs(excess.sum()) / (2 * np.pi**2)
     skirts, margin = flanks.skirts * np.sign(height), _SIGNIFICANT * flanks.error
-    if skirts > max(margin, _SIDE_LOBES * per_width * width):
+    if abs(skirts) + margin < _SIDE_LOBES * per_width * width:
+        return True
+    # Among other modes the flanks are no polynomial, and the standard error is no safe guide.
+    if skirts > max(margin, _SIDE_LOBES * per_width * width) or flanks.scatter > _SMOOTH:
         return False
     return width < _AS_NARROW * resolution or skirts + margin < per_width * (width - resolution)
 
@@ -104,7 +113,7 @@ def _regressed(
             scatter = np.linalg.norm(y - basis @ c) / np.sqrt(spare)
             error = max(scatter, 1) * np.sqrt(inflation * inverse[0] @ inverse[0])
             curve = np.polyval(c[1:], run - centre)
-            fits.append(_Flanks(error, c[0], curve, scatter * deviations[lines].mean()))
+            fits.append(_Flanks(error, c[0], curve, scatter, deviations[lines].mean()))
     return min(fits, key=lambda fit: fit.error, default=None)
 
 

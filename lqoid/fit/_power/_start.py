@@ -14,6 +14,8 @@ from lqoid.samples import LOOKUP_RTOL, Kernel, KernelSamples, PowerSamples, Tabl
 # The readings are averaged into this many lines. QuadBT sees so many combinations of the outputs,
 # and a solver that finds only leading directions is asked for so many.
 _LINES, _OUTPUTS, _DIRECTIONS = 400, 16, 100
+# The first few bins of an even grid hold decades, and are split into so many logarithmic ones.
+_FIRST_BINS, _FINER_BINS = 8, 48
 # A band is moved down until it begins this many of its widths from zero, where its lines differ in
 # their leading digits.
 _WIDTHS_FROM_ZERO = 10
@@ -70,9 +72,10 @@ def bode_phase(omega: np.ndarray, logs: np.ndarray) -> np.ndarray:
 
 
 def _binned(samples: PowerSamples, counts: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the centres of up to `n` bins of lines, and the log-gains (p, n) of their means."""
+    """Return the centres of about `n` bins of lines, and the log-gains (p, n) of their means."""
     edges = spread(len(samples.omega) + 1, n + 1)
-    edges = np.union1d(edges, np.geomspace(1, edges[min(8, len(edges) - 1)], 48).astype(int))
+    first = np.geomspace(1, edges[min(_FIRST_BINS, len(edges) - 1)], _FINER_BINS)
+    edges = np.union1d(edges, first.astype(int))
     centres, logs = np.add.reduceat(samples.omega, edges[:-1]) / np.diff(edges), []
     totals = (np.add.reduceat(x, edges[:-1], axis=1) for x in (samples.values * counts, counts))
     for sums, count in zip(*totals, strict=True):

@@ -36,8 +36,8 @@ _LAGS, _LINES_A_LAG = (1, 2, 3, 4, 6, 8, 12, 16, 24), 25
 # The differences have levelled off if twice the lag raises their variance by less than this factor,
 # or by less than exp of the second number over the root of the count, which is chance.
 _LEVELLED, _CHANCE = 1.4, 6.5
-# A correlation ends within this many runs of one sign of the curvature.
-_RUNS_A_LAG = 3
+# A correlation ends within this many of the shorter runs of one sign of the curvature.
+_RUNS_A_LAG = 4
 # The steps of an even grid differ by less than this factor, even if a file has rounded them.
 _EVEN = 1.2
 # Readings were rounded if over this share of them repeat a neighbour.
@@ -90,7 +90,7 @@ def _shape(
     """Return the likeliest variances of one output, but for a factor. Its largest size is 1.
 
     The noise is proportional to the power, or added to it, or added to z before the squaring; or
-    the first with one of the others as its floor.
+    the first with one of the others as its floor. Rounding gives it the `least` variances.
     """
     if len(lines) < len(_TAPS):
         return sizes**2
@@ -123,14 +123,19 @@ def _trend(ratios: np.ndarray, places: np.ndarray, inflation: float, n: int) -> 
     count = min(int(len(ratios) / inflation / _WINDOW_LINES), _WINDOWS)
     if count < _FEWEST_WINDOWS:
         return _level(ratios)
-    windows = spread(len(ratios) - (size := len(ratios) // count) + 1, count)[:, None] + np.arange(
-        size
-    )
+    size = len(ratios) // count
+    windows = spread(len(ratios) - size + 1, count)[:, None] + np.arange(size)
     logs = np.log(_level(ratios[windows]))
     if np.var(logs, ddof=1) < _MATERIAL + _BY_CHANCE * inflation / size:
         return _level(ratios)
     logs = np.minimum(logs, np.median(logs) + np.log(_UNEVEN))
     return np.exp(np.interp(np.arange(n), places[windows].mean(axis=1), logs))
+
+
+def is_even(omega: np.ndarray) -> bool:
+    """Tell whether the lines could be those of an FFT, with or without gaps."""
+    low, high = np.quantile(np.diff(omega), [0.1, 0.9])
+    return bool(high < _EVEN * low)
 
 
 def _possible_lags(samples: PowerSamples) -> list[int]:
@@ -139,13 +144,12 @@ def _possible_lags(samples: PowerSamples) -> list[int]:
     What a fit leaves of smooth readings may look like correlated noise, so the readings are asked.
     They must lie on an FFT's even grid, and their curvature must keep changing its sign.
     """
-    low, high = np.quantile(np.diff(samples.omega), [0.1, 0.9])
     signs = (np.diff(x[seen], 2) > 0 for x, seen in zip(samples.values, samples.seen, strict=True))
-    run = np.median(np.concatenate([_run_lengths(x) for x in signs]))
+    short, long = np.quantile(np.concatenate([_run_lengths(x) for x in signs]), [0.25, 0.75])
     longest = samples.seen.sum(axis=1).min() / _LINES_A_LAG
-    if high > _EVEN * low or run > longest:
+    if not is_even(samples.omega) or long > longest:
         return []
-    return [lag for lag in _LAGS if lag <= min(_RUNS_A_LAG * run, longest)]
+    return [lag for lag in _LAGS if lag <= min(_RUNS_A_LAG * short, longest)]
 
 
 def _run_lengths(values: np.ndarray) -> np.ndarray:
