@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from lqoid.fit._engine import converged, criterion, descend, logger, penalty, select_order
+from lqoid.fit._engine import capacity, converged, criterion, descend, logger, select_order
 from lqoid.fit._records._delays import record_delays
-from lqoid.fit._records._forms import SMALL, TRIAL, Choices
+from lqoid.fit._records._forms import SMALL, TRIAL, Choices, preferred
 from lqoid.fit._records._objective import RecordFit
 from lqoid.fit._records._search import conclude, explored
-from lqoid.fit._records._signals import Signals, Timing
+from lqoid.fit._records._signals import Signals, Timing, check_segments
 from lqoid.samples import Segment
 
 # Delays are tried on this many rows.
@@ -28,6 +28,11 @@ _ROWS = 4096
 _GROWTH, _SLACK = 0.25, 2
 # The residual is differentiated over this share of a sample, in up to this many steps.
 _DIFFERENCE, _MOST_STEPS = 0.01, 12
+# On clean records any error in a delay would buy many states. So the search begins with this much
+# noise added.
+_DITHER = 0.003
+# States are dropped until this many have gone in vain.
+_PATIENCE = 2
 # A model without a delay may have this many more states.
 _STAND_INS = 4
 # A deviation is sought from this share of a sample up, in steps of this factor.
@@ -46,19 +51,15 @@ def dead_time(
     records: Sequence[Segment], hold: str | None, quadratic: bool | None, may_have_d: bool
 ) -> DeadTime:
     """Estimate the dead time of each input. A `hold` or `quadratic` of None is for the records."""
-    start = record_delays(records, hold)
-    lead = (1 + _GROWTH) * start.max() + _SLACK * max(part.dt for part in records)
-    signals = Signals.of(records, Timing(start, lead)).thinned(_ROWS)
-    fit, choices = explored(signals, hold, quadratic, may_have_d)
-    if choices.start != "free":
-        fit = fit.on(signals := Signals.of(records, Timing(start)).thinned(_ROWS))
-    first = conclude(fit, signals, choices, SMALL).weighted("whitened", has_trends=False)
-    profile = _Profile(records, signals.dt)
-    fit = profile.leanest(profile.best_form(first, choices))
+    check_segments(records)
+    rough = _Profile(_dithered(records), min(part.dt for part in records))
+    first, choices = _first_fit(rough.records, hold, quadratic, may_have_d)
+    profile, fit = replace(rough, records=records), rough.leanest(rough.best_form(first, choices))
+    fit = profile.descended(profile.at(fit, _delay(fit)).reweighted()).reweighted()
+    if (larger := select_order([fit], capacity(fit.objective, SMALL))).order > fit.order:
+        fit = profile.leanest(profile.descended(larger))
     for k in np.flatnonzero(_delay(fit)).tolist():
         fit = min(fit, profile.without(fit, k), key=_charged)
-    if not start.any():
-        fit = min(first, fit, key=_deviance)
     logger.info("The dead times are %s s, with %d states.", _delay(fit), fit.order)
     deviation = [profile.deviation(fit, k) if x else 0.0 for k, x in enumerate(_delay(fit))]
     hold = fit.objective.excitation.hold if _delay(fit).any() else hold
@@ -71,19 +72,25 @@ def _delay(fit: RecordFit) -> np.ndarray:
 
 def _charged(fit: RecordFit) -> float:
     """Return the criterion, in which a delay pays as Schwarz's criterion has it."""
-    return criterion(fit) + _charge(fit)
+    return float(criterion(fit) + np.count_nonzero(_delay(fit)) * np.log(fit.objective.n_values))
 
 
-def _charge(fit: RecordFit) -> float:
-    return float(np.count_nonzero(_delay(fit)) * np.log(fit.objective.n_values))
+def _dithered(records: Sequence[Segment]) -> list[Segment]:
+    rng, size = np.random.default_rng(0), np.nanstd(np.vstack([x.y for x in records]), axis=0)
+    return [x._replace(y=x.y + _DITHER * size * rng.standard_normal(x.y.shape)) for x in records]
 
 
-def _deviance(fit: RecordFit) -> float:
-    """Return that criterion for fits with different weights."""
-    objective = fit.objective
-    return float(objective.counts @ np.log(objective.noise.variances)) + (
-        penalty(objective, fit.order) + _charge(fit)
-    )
+def _first_fit(
+    records: Sequence[Segment], hold: str | None, quadratic: bool | None, may_have_d: bool
+) -> tuple[RecordFit, Choices]:
+    """Fit at the dead times that autoregressions suggest."""
+    start = record_delays(records, hold)
+    lead = (1 + _GROWTH) * start.max() + _SLACK * max(part.dt for part in records)
+    signals = Signals.of(records, Timing(start, lead)).thinned(_ROWS)
+    fit, choices = explored(signals, hold, quadratic, may_have_d)
+    if choices.start != "free":
+        fit = fit.on(signals := Signals.of(records, Timing(start)).thinned(_ROWS))
+    return conclude(fit, signals, choices, SMALL).weighted("whitened", has_trends=False), choices
 
 
 def retimed(
@@ -149,21 +156,24 @@ class _Profile:
         """Choose the hold and the direct term, either of which is much like half a sample."""
         forms = [{"hold": hold, "has_feedthrough": False} for hold in choices.holds[:2]]
         forms += [{}] * fit.objective.form.has_feedthrough
-        return min((self.descended(fit.reformed(**form)) for form in forms), key=_charged)
+        return preferred([self.descended(fit.reformed(**form)) for form in forms])
 
     def leanest(self, fit: RecordFit) -> RecordFit:
-        """Drop the last balanced state while the delays make up for it."""
-        while fit.order > 1:
-            fit = fit.reweighted()
-            trial = self.descended(fit.at(fit.truncated(fit.order - 1)))
-            if trial.order >= fit.order or _charged(trial) > _charged(fit):
+        """Drop balanced states while the delays make up for them, past one fit that is worse."""
+        best = trial = fit.reweighted()
+        while best.order - trial.order < _PATIENCE and (order := trial.order) > 1:
+            trial = self.descended(trial.at(trial.truncated(order - 1)))
+            if trial.order >= order:
                 break
-            fit = trial
-        return fit
+            if criterion(trial) < criterion(best):
+                best = trial = trial.reweighted()
+        return best
 
     def without(self, fit: RecordFit, k: int) -> RecordFit:
         """Return the best fit in which an input has no dead time, under the same weights."""
         prompt = self.at(fit, np.where(np.arange(len(_delay(fit))) == k, 0.0, _delay(fit)))
+        if _charged(prompt) < _charged(fit):
+            return prompt
         larger = select_order([prompt], fit.order + _STAND_INS)
         return min(prompt, converged(prompt.at(larger.sections)), key=criterion)
 

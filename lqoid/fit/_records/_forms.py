@@ -67,7 +67,7 @@ def _trial(fit: RecordFit, n_steps: int = TRIAL[0], **changes: Any) -> RecordFit
     return fit if other is fit else descend(other, n_steps, TRIAL[1], (1 + _MATERIAL) * fit.cost)
 
 
-def _preferred(fits: list[RecordFit]) -> RecordFit:
+def preferred(fits: list[RecordFit]) -> RecordFit:
     """Pick among fits in the order of preference: a later one must be clearly better."""
     best = fits[0]
     for fit in fits[1:]:
@@ -77,7 +77,7 @@ def _preferred(fits: list[RecordFit]) -> RecordFit:
 
 def with_best_hold(fit: RecordFit, choices: Choices, n_steps: int) -> RecordFit:
     """Try the other holds."""
-    return _preferred([_trial(fit, n_steps, hold=hold) for hold in choices.holds])
+    return preferred([_trial(fit, n_steps, hold=hold) for hold in choices.holds])
 
 
 def with_best_start(fit: RecordFit, is_rough: bool = False) -> RecordFit:
@@ -177,7 +177,7 @@ def simplest(fit: RecordFit, choices: Choices) -> RecordFit:
     if fit.order > SMALL:
         choices = replace(choices, holds=(fit.objective.excitation.hold,))
     simpler = [_trial(fit, hold=hold, has_feedthrough=False) for hold in choices.holds]
-    fit = _preferred([*simpler, with_best_hold(fit, choices, 0)])
+    fit = preferred([*simpler, with_best_hold(fit, choices, 0)])
     fit = with_best_start(fit) if fit.objective.excitation.start == "free" else fit
     excitation, form = fit.objective.excitation, fit.objective.form
     logger.info(

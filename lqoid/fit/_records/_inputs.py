@@ -52,8 +52,11 @@ def is_poor(signals: Signals) -> bool:
     return bool(of_input(signals)) or _count_changes(signals) < _AMPLE_CHANGES
 
 
-def of_input(signals: Signals, order: int = 1) -> list[Doubt]:
-    """Say why the input cannot tell the kernels, of which h2 has this order, if it cannot."""
+def of_input(signals: Signals, order: int = 1, is_exact: bool = False) -> list[Doubt]:
+    """Say why the input cannot tell the kernels, of which h2 has this order, if it cannot.
+
+    A fit that `is_exact` has met no disturbance, which a few steps might have hidden.
+    """
     u = np.hstack([piece.u for piece in signals.pieces])
     missing = sum(np.count_nonzero(piece.gaps) for piece in signals.pieces)
     constant = np.flatnonzero(u.std(axis=1) < _CONSTANT)
@@ -65,7 +68,7 @@ def of_input(signals: Signals, order: int = 1) -> list[Doubt]:
         cause = f"its power lies at only about {max(tones, 1):.0f} frequencies"
     elif (changes := _count_changes(signals)) < _FEWEST_CHANGES:
         cause = f"it changes only about {changes:.0f} time(s), as a step or an impulse does"
-    elif changes < _AMPLE_CHANGES and len(u) > 1:
+    elif changes < _AMPLE_CHANGES and len(u) > 1 and not is_exact:
         message = (
             f"An input has only about {changes:.0f} large steps, which may not tell the slow "
             "responses to the several inputs apart. Check the model on other steps, or record more."

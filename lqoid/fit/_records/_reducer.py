@@ -234,7 +234,7 @@ def expand(
     leave(("explore", *given), found)
     fit = start.restored(signals.thinned(SEARCH_ROWS))
     n_squared = fit.solution.regressors.n_squared
-    doubts = of_input(signals, min(n_squared, max_order)) or of_explanation(fit)
+    doubts = of_input(signals, min(n_squared, max_order), fit.is_exact) or of_explanation(fit)
     if n_squared > max_order:
         fit = with_products(by_strength(fit) if n_squared == fit.order else fit, max_order)
         message = (

@@ -111,7 +111,8 @@ def _findings(
     found = causes(best, choices, bool(slow)) if level > POOR or slow else []
     drift = _check.of_drift(best) if not residual.is_local else []
     hidden = _check.of_size(level) if residual.misfit <= DOUBTFUL else []
-    poor = of_input(best.objective.excitation.signals, best.solution.regressors.n_squared)
+    signals = best.objective.excitation.signals
+    poor = of_input(signals, best.solution.regressors.n_squared, best.is_exact)
     return [
         *(poor or of_explanation(best)),
         *_check.of_count(fit if fit.order > best.order else best),

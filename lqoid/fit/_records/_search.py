@@ -21,8 +21,9 @@ from lqoid.fit._engine import (
     logger,
     penalty,
     select_order,
+    simpler,
 )
-from lqoid.fit._records._arx import Arx, compressed
+from lqoid.fit._records._arx import ROUND_OFF, Arx, compressed
 from lqoid.fit._records._forms import (
     MOST_SQUARED,
     SMALL,
@@ -127,10 +128,30 @@ def _on_output_error(fit: RecordFit, choices: Choices) -> RecordFit:
 
 def _selected(fit: RecordFit, most: int) -> RecordFit:
     most = min(most, fit.objective.form.n_squared or most)
-    found = select_order([fit], capacity(fit.objective, most))
+    found = fit if _is_resolved(fit) else select_order([fit], capacity(fit.objective, most))
+    if _is_resolved(found):
+        return _fewest_states(converged(found.reweighted()))
     # Each mode that goes colours the residual, so that it counts as fewer samples, and more go.
     is_collapsed = found.mean_squares.mean() > CHANGED * fit.mean_squares.mean() > POOR**2
     return fit if fit.objective.weighting == "quasi" and is_collapsed else found
+
+
+def _is_resolved(fit: RecordFit) -> bool:
+    """Tell whether the records are reproduced as far as normal equations can be relied on."""
+    return bool(fit.mean_squares.max() < ROUND_OFF)
+
+
+def _fewest_states(fit: RecordFit) -> RecordFit:
+    """Return the smallest fit that still does, on the path of backward elimination.
+
+    Below that level the criterion would reward states for mending the round-off of the regression.
+    """
+    for other in simpler(fit):
+        if _is_resolved(other := converged(other)):
+            fit = other
+        elif other.mean_squares.max() > np.sqrt(ROUND_OFF):
+            break
+    return fit
 
 
 def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> RecordFit:
