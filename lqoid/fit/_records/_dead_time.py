@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import optimize
 
 from lqoid.fit._engine import capacity, converged, criterion, descend, logger, select_order
 from lqoid.fit._records._delays import record_delays
-from lqoid.fit._records._forms import SMALL, TRIAL, Choices, preferred
+from lqoid.fit._records._forms import SMALL, Choices, preferred
 from lqoid.fit._records._objective import RecordFit
 from lqoid.fit._records._search import conclude, explored
 from lqoid.fit._records._signals import Signals, Timing, check_segments
@@ -27,7 +28,9 @@ _ROWS = 4096
 # A delay may grow by this share of its start, and by this many samples.
 _GROWTH, _SLACK = 0.25, 2
 # The residual is differentiated over this share of a sample, in up to this many steps.
-_DIFFERENCE, _MOST_STEPS = 0.01, 12
+_DIFFERENCE, _MOST_STEPS = 0.01, 8
+# The poles follow a change of the delays in this many steps.
+_INNER_STEPS = 2
 # On clean records any error in a delay would buy many states. So the search begins with this much
 # noise added.
 _DITHER = 0.003
@@ -55,6 +58,8 @@ def dead_time(
     rough = _Profile(_dithered(records), min(part.dt for part in records))
     first, choices = _first_fit(rough.records, hold, quadratic, may_have_d)
     profile, fit = replace(rough, records=records), rough.leanest(rough.best_form(first, choices))
+    if fit.order < first.order:  # the spare states made all forms alike
+        fit = rough.best_form(fit, choices)
     fit = profile.descended(profile.at(fit, _delay(fit)).reweighted()).reweighted()
     if (larger := select_order([fit], capacity(fit.objective, SMALL))).order > fit.order:
         fit = profile.leanest(profile.descended(larger))
@@ -109,7 +114,7 @@ def _delayed(fit: RecordFit, signals: Signals) -> RecordFit:
     excitation = replace(fit.objective.excitation, signals=signals)
     if excitation.fills is not None:  # the gaps have moved with their inputs
         excitation = excitation.of(signals, excitation.hold, excitation.start)
-    return descend(fit.under(replace(fit.objective, excitation=excitation)), TRIAL[0], 1e-5)
+    return descend(fit.under(replace(fit.objective, excitation=excitation)), _INNER_STEPS, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -127,29 +132,31 @@ class _Profile:
         """Move the delays by a trust-region method, with all else projected out."""
         best = converged(fit)
 
-        def residual(samples: np.ndarray) -> np.ndarray:
+        @lru_cache(1)
+        def residual(*samples: float) -> np.ndarray:
             nonlocal best
-            other = self.at(best, samples * self.dt)
+            other = self.at(best, np.array(samples) * self.dt)
             best = min(best, other, key=lambda fit: fit.cost)
             pieces = range(len(other.solution.errors))
             return np.concatenate([other.solution.innovations(k).ravel() for k in pieces])
 
         def jacobian(samples: np.ndarray) -> np.ndarray:
-            here, steps = residual(samples), _DIFFERENCE * np.eye(len(samples))
-            return np.transpose([residual(samples + x) - here for x in steps]) / _DIFFERENCE
+            here, steps = residual(*samples), _DIFFERENCE * np.eye(len(samples))
+            return np.transpose([residual(*samples + x) - here for x in steps]) / _DIFFERENCE
 
         # The search is centred on its start, so that its first step is about a sample.
         start = np.maximum(_delay(fit) / self.dt, _DIFFERENCE)
         optimize.least_squares(
-            lambda x: residual(start + x),
+            lambda x: residual(*start + x),
             np.zeros(len(start)),
             lambda x: jacobian(start + x),
             (-start, np.inf),
-            ftol=0.1 / fit.usual_cost,
+            ftol=1 / fit.usual_cost,
             xtol=1e-10,
             gtol=None,
             max_nfev=_MOST_STEPS,
         )
+        logger.info("%d states do best at dead times of %s s.", best.order, _delay(best))
         return best
 
     def best_form(self, fit: RecordFit, choices: Choices) -> RecordFit:

@@ -15,12 +15,16 @@ from lqoid.fit._records._objective import RecordFit
 _WORTH_A_STEP, _PATIENCE = 0.05, 2
 
 
-def forward(fit: RecordFit, may_square: bool) -> RecordFit:
-    """Add sections for as long as they explain the plain output error."""
+def forward(fit: RecordFit, may_square: bool, goal: float) -> RecordFit:
+    """Add sections while they explain the plain output error, until its square is below `goal`."""
     fit = replace(fit, objective=replace(fit.objective, is_dense=True)).weighted("plain", False)
     best = fit = with_products(fit, MOST_SQUARED).reweighted() if may_square else fit
     idle = 0
-    while idle < _PATIENCE and fit.order < capacity(fit.objective, SMALL) and not fit.is_exact:
+    while (
+        idle < _PATIENCE
+        and fit.order < capacity(fit.objective, SMALL)
+        and best.mean_squares.max() > goal
+    ):
         fit = descend(grown(fit, 1, 2).reweighted(), 2 * TRIAL[0], 10 * TRIAL[1]).reweighted()
         share = (fit.objective.noise.variances / best.objective.noise.variances).mean()
         logger.info(

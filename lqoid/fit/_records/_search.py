@@ -107,7 +107,7 @@ def explore(fit: RecordFit, choices: Choices) -> tuple[RecordFit, Choices]:
                 squared = _on_output_error(squared.weighted("quasi"), choices)
         fit = squared
     if fit.mean_squares.max() > _UNEXPLAINED and fit.order < SMALL:
-        other = forward(fit, choices.quadratic is not False)
+        other = forward(fit, choices.quadratic is not False, _UNEXPLAINED / CHANGED**3)
         if CHANGED**2 * other.mean_squares.mean() < fit.mean_squares.mean():
             fit = _on_output_error(other.weighted("quasi"), choices)
     if fit.objective.weighting != "whitened":
