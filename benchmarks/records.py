@@ -14,24 +14,20 @@ import numpy as np
 from _common import outside_file, run_cases
 from scipy import io, optimize, signal
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_limits
 
 import lqoid
 from lqoid.datasets import make_random_system
 
 
-def pipeline(r=None):
-    return make_pipeline(lqoid.KernelEstimator(), lqoid.QuadBTEstimator(r=r))
-
-
 def fit(records, r=None):
-    """Return the fitted pipeline, and a line on it."""
+    """Return the fitted estimator, and a line on it."""
     start = time.process_time()
-    model = pipeline(r).fit(records)
-    codes = " ".join(message.rpartition(" ")[2] for message in model[-1].warnings_)
-    kind = "quadratic" if model[-1].rom_.M.any() else "linear"
-    return model, f"{model[-1].r_} states, {kind}, {time.process_time() - start:.1f} s {codes}"
+    model = lqoid.QuadBTEstimator(r).fit(records)
+    codes = " ".join(message.rpartition(" ")[2] for message in model.warnings_)
+    kind = "quadratic" if model.rom_.M.any() else "linear"
+    seconds, stated = time.process_time() - start, model.expected_error_
+    return model, f"{model.r_} states, {kind}, expects {stated:.2%}, {seconds:.1f} s {codes}"
 
 
 def rms(values):
@@ -72,7 +68,7 @@ def compare(records, u, y, dt, test_error, orders, peer):
     print(f"  N4SID, horizon {peer[1]}: error {test_error(simulate):.2%}, {line}")
     for r in orders:
         model, line = fit(records, r)
-        found = test_error(lambda new: model[-1].predict(new, dt * np.arange(len(new))))  # noqa: B023
+        found = test_error(lambda new: model.predict(new, dt * np.arange(len(new))))  # noqa: B023
         print(f"  r = {r}: error {found:.2%}, {line}", flush=True)
 
 
@@ -118,7 +114,7 @@ def heaters():
     runs = [(x[:, 1:3], x[:, 3:5], round(np.median(np.diff(x[:, 0])))) for x in runs]
     for number, (u, y, dt) in enumerate(runs, 1):
         model, line = fit(lqoid.from_records(u, y, dt=dt))
-        errors = [(model[-1].predict(u, dt * np.arange(len(u))) - y, y) for u, y, dt in runs]
+        errors = [(model.predict(u, dt * np.arange(len(u))) - y, y) for u, y, dt in runs]
         shown = ", ".join(f"{np.mean(e.std(0) / y.std(0)):.1%}" for e, y in errors)
         print(f"  fitted to run {number}: errors on the two runs {shown}; {line}")
 
@@ -156,8 +152,8 @@ def drives():
         model, line = fit(train, 4)
         found = rms((model.predict(records) - records["y"])[410:])
         print(f"  {u}, r = 4, simulated from sample 0: RMSE {found:.4f}, {line}")
-        search = GridSearchCV(pipeline(), {"quadbtestimator__r": range(2, 7)}).fit(train)
-        system = search.best_estimator_[-1].rom_
+        search = GridSearchCV(lqoid.QuadBTEstimator(), {"r": range(2, 7)}).fit(train)
+        system = search.best_estimator_.rom_
         found = rms((restarted(system, test, 10) - test["y"].values)[10:])
         print(f"  {u}, r = {system.n_states} by search, restarted at 400: RMSE {found:.4f}")
 
@@ -178,7 +174,7 @@ def wiener():
     y = z + 0.8 * z**2
     noisy = y[0] + 0.1 * y[0].std() * rng.standard_normal(y.shape[1])
     model, line = fit(lqoid.from_records(u[0], noisy, dt=1), 4)
-    print(f"  error {error(model[-1].predict(u[1], np.arange(20_000.0)), y[1]):.3%}, {line}")
+    print(f"  error {error(model.predict(u[1], np.arange(20_000.0)), y[1]):.3%}, {line}")
 
 
 def linear():
@@ -188,7 +184,7 @@ def linear():
     y = signal.lfilter(b, a, u, axis=1)
     noisy = y[0] + 0.1 * y[0].std() * rng.standard_normal(y.shape[1])
     model, line = fit(lqoid.from_records(u[0], noisy, dt=1), 4)
-    print(f"  error {error(model[-1].predict(u[1], np.arange(5000.0)), y[1]):.3%}, {line}")
+    print(f"  error {error(model.predict(u[1], np.arange(5000.0)), y[1]):.3%}, {line}")
 
     def output(parameters, inputs):
         return signal.lfilter(parameters[:5], np.r_[1, parameters[5:9]], inputs) + parameters[9]

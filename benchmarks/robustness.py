@@ -157,8 +157,8 @@ def run_experiment(seed):
 
 
 def judge(case, r):
-    steps = [lqoid.Delay()] if "dead time" in case.imperfections else []
-    model = make_pipeline(*steps, lqoid.KernelEstimator(), lqoid.QuadBTEstimator(r))
+    delay = "auto" if "dead time" in case.imperfections else None
+    model = make_pipeline(lqoid.QuadBTEstimator(r, delay=delay))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", lqoid.LQOWarning)
         found = model.fit(case.records)[-1]

@@ -110,7 +110,7 @@ def records():
     t = 0.2 * np.arange(1000)
     u = np.random.default_rng(1).standard_normal(len(t))
     data = lqoid.from_records(u, SYSTEM.simulate(u, t), t, hold="linear")
-    coverage(data, SYSTEM, 0.1, lqoid.KernelEstimator())
+    coverage(data, SYSTEM, 0.1)
 
 
 if __name__ == "__main__":

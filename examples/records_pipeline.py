@@ -7,7 +7,6 @@ import sys
 
 import numpy as np
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
-from sklearn.pipeline import make_pipeline
 
 import lqoid
 from lqoid.datasets import add_noise, make_random_system
@@ -20,12 +19,11 @@ def main(steps=2000):
     clean, test = (lqoid.from_records(u, system.simulate(u, t), t) for u in inputs)
     train = add_noise(clean, 0.05, kind="absolute", random_state=7)
 
-    pipeline = make_pipeline(lqoid.KernelEstimator(), lqoid.QuadBTEstimator())
-    search = GridSearchCV(pipeline, {"quadbtestimator__r": [1, 2, 3]}, cv=TimeSeriesSplit(2))
+    search = GridSearchCV(lqoid.QuadBTEstimator(), {"r": [1, 2, 3]}, cv=TimeSeriesSplit(2))
     search.fit(train)
 
     print("held-out R-squared for r = 1, 2, 3:", search.cv_results_["mean_test_score"].round(4))
-    model = search.best_estimator_[-1].rom_
+    model = search.best_estimator_.rom_
     print(model)
     print("poles found:", model.poles.round(3))
     print("true poles: ", system.poles.round(3))

@@ -1,0 +1,142 @@
+"""Records as laboratories take them: the fit is right, or says how far it may be off."""
+
+import numpy as np
+import pytest
+from scipy import linalg, signal
+from sklearn.pipeline import make_pipeline
+
+import lqoid
+from lqoid import LQOSystem, LQOWarning, QuadBTEstimator, from_records
+from lqoid.datasets import make_random_system
+
+few_steps = pytest.mark.filterwarnings(r"ignore:.*\[(poor-input|unresolved)\]")
+
+
+def held(denominator, u):
+    return signal.lsim(([1], denominator), u, np.arange(len(u)), interp=False)[1]
+
+
+def distance(found, true):
+    return np.linalg.norm(found - true) / np.linalg.norm(true)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_energy_of_ringing_modes_is_found(seed):
+    rng, frequencies = np.random.default_rng(seed), [0.13, 0.27, 0.62]
+    A = linalg.block_diag(*(w * np.array([[-0.015, 1], [-1, -0.015]]) for w in frequencies))
+    G, t = rng.standard_normal((6, 6)), np.arange(600.0)
+    plant = LQOSystem(A, rng.standard_normal(6) * np.sqrt(-np.diag(A)), None, G @ G.T)
+    u = rng.standard_normal(600)
+    y = plant.simulate(u, t)
+    records = from_records(u, y + 1e-3 * y.std() * rng.standard_normal(600), t, hold="linear")
+    poles = QuadBTEstimator().fit(records).rom_.poles
+    assert np.sort(poles.imag[poles.imag > 0]) == pytest.approx(frequencies, rel=1e-3)
+
+
+@pytest.mark.parametrize(("m", "length"), [(1, 50), (3, 1)])
+def test_exact_records_get_no_spare_states(m, length):
+    rng, t = np.random.default_rng(m), 0.15 * np.arange(1000)
+    G, u = (
+        rng.standard_normal((4, 4)),
+        np.repeat(rng.standard_normal((1000 // length, m)), length, 0),
+    )
+    plant = LQOSystem(-np.diag([1, 1.7, 3, 4.5]), rng.standard_normal((4, m)), None, G + G.T)
+    records = from_records(u, plant.simulate(u, t, hold="zero"), t, hold="zero")
+    model = make_pipeline(lqoid.KernelEstimator(), QuadBTEstimator()).fit(records)[-1]
+    assert np.sort(model.rom_.poles.real) == pytest.approx([-4.5, -3, -1.7, -1], rel=1e-3)
+
+
+@pytest.mark.parametrize("rooms", [(20, 24, 19), (21, 21, 21)])
+def test_each_record_has_its_own_offset_where_they_differ(rooms):
+    rng = np.random.default_rng(0)
+    inputs = np.repeat(rng.uniform(0, 100, (3, 10)) * (np.arange(10) > 0), 50, axis=1)
+    outputs = [0.5 * held([400, 60, 1], u) + room for u, room in zip(inputs, rooms, strict=True)]
+    outputs += 0.1 * rng.standard_normal(inputs.shape)
+    records = [from_records(*pair, dt=1, hold="zero") for pair in zip(inputs, outputs, strict=True)]
+    model = QuadBTEstimator().fit(records)
+    assert (model.r_, model.warnings_) == (2, [])
+    assert model.rom_.offset == pytest.approx([21], abs=0.03)
+    lines = [line for line in model.summary().splitlines() if line.startswith("offset of record")]
+    listed = [float(line.split()[-1]) for line in lines]
+    assert listed == pytest.approx(rooms if len(set(rooms)) > 1 else [], abs=0.03)
+
+
+@few_steps
+@pytest.mark.parametrize("seed", range(3))
+def test_one_step_after_a_single_row_at_rest(seed):
+    u = np.r_[0, np.full(799, 60.0)]
+    y = (
+        22
+        + 0.55 * held([3300, 172, 1], u)
+        + 0.08 * np.random.default_rng(seed).standard_normal(800)
+    )
+    model = QuadBTEstimator().fit(from_records(u, 0.3 * np.round(y / 0.3), dt=1, hold="zero"))
+    assert model.rom_.H1([0]).real.item() == pytest.approx(0.55, rel=0.01)
+    assert model.rom_.offset == pytest.approx([22], abs=0.2)
+
+
+@few_steps
+def test_a_slow_disturbance_does_not_become_part_of_a_short_step_test():
+    t, errors, stated = np.arange(600.0), [], []
+    u = np.c_[np.repeat([0, 100, 5, 70], [10, 190, 200, 200]), np.repeat([0, 50, 80, 10], 150)]
+
+    def plant(u):
+        return 0.6 * held([2800, 160, 1], u[:, 0]) + 0.1 * held([9000, 210, 1], u[:, 1])
+
+    new = np.repeat([[70, 0], [95, 75], [30, 50], [0, 80], [100, 0], [10, 15]], 100, axis=0)
+    for rng in map(np.random.default_rng, range(6)):
+        slow = held([2500, 100, 1], 12 * rng.standard_normal(600))
+        y = 21 + plant(u) + slow + 0.05 * rng.standard_normal(600)
+        model = QuadBTEstimator().fit(from_records(u, y, t, hold="zero"))
+        errors.append(np.std(model.predict(new, t) - plant(new)) / plant(new).std())
+        stated.append(model.expected_error_)
+    print(np.round(errors, 3), np.round(stated, 3))
+    assert max(errors) < 0.35 and 1 / 3 < np.mean(stated) / np.mean(errors) < 3
+
+
+@few_steps
+def test_the_measured_heaters_predict_each_others_runs(outside_file):
+    runs = [np.loadtxt(outside_file(f"heaters_{k}.csv"), delimiter=",", skiprows=1) for k in (1, 2)]
+    runs = [
+        (x[:, 1:3], x[:, 3:5], round(np.median(np.diff(x[:, 0]))) * np.arange(len(x))) for x in runs
+    ]
+    for train, (u, y, t) in zip(runs, runs[::-1], strict=True):
+        model = QuadBTEstimator().fit(from_records(*train))
+        assert np.mean((model.predict(u, t) - y).std(0) / y.std(0)) < 0.2
+        assert model.with_order(2).r_ == 2 and model.predict(u, t, return_std=True)[1].max() > 0.2
+
+
+@pytest.mark.filterwarnings(r"ignore:.*\[order-too-low\]")
+@pytest.mark.parametrize(
+    ("setting", "level"), [({}, 0.03), ({"r": 2}, 0.01), ({"refine": None}, 0.03)]
+)
+def test_the_expected_error_is_that_on_a_fresh_input(setting, level):
+    plant, t, ratios = make_random_system(4, 2, random_state=1), 0.2 * np.arange(800), []
+    for rng in map(np.random.default_rng, range(3)):
+        u, new = rng.standard_normal((2, 800, 2))
+        y = plant.simulate(u, t)
+        records = from_records(u, y + level * y.std() * rng.standard_normal(800), t, hold="linear")
+        model = QuadBTEstimator(**setting).fit(records)
+        ratios.append(
+            model.expected_error_ / distance(model.predict(new, t), plant.simulate(new, t))
+        )
+    assert 0.6 < np.median(ratios) < 1.6
+
+
+def test_a_heater_driven_in_volts_is_named():
+    rng = np.random.default_rng(0)
+    u = np.c_[rng.standard_normal(1500), np.repeat(rng.uniform(0, 12, 75), 20)]
+    y = 0.3 * held([600, 70, 1], u[:, 1] ** 2 + 20 * u[:, 0]) + 0.03 * rng.standard_normal(1500)
+    with pytest.warns(LQOWarning, match="the square of input 1.*Square that input"):
+        QuadBTEstimator().fit(from_records(u, y, dt=1, hold="zero"))
+    assert QuadBTEstimator().fit(from_records(u ** [1, 2], y, dt=1, hold="zero")).r_ == 2
+
+
+def test_the_released_pipeline_gives_the_model_of_the_direct_fit():
+    rng, t = np.random.default_rng(0), 0.2 * np.arange(500)
+    u = rng.standard_normal(500)
+    records = from_records(
+        u, make_random_system(3).simulate(u, t) + 0.01 * rng.standard_normal(500), t
+    )
+    piped = make_pipeline(lqoid.KernelEstimator(), QuadBTEstimator()).fit(records)[-1]
+    np.testing.assert_array_equal(piped.predict(u, t), QuadBTEstimator().fit(records).predict(u, t))
