@@ -10,9 +10,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid._support import warn
-from lqoid.data import has_records, is_power, read_samples_for, wrap
+from lqoid.data import (
+    as_cube,
+    has_records,
+    is_power,
+    match_channels,
+    read_samples_for,
+    wrap,
+)
 from lqoid.estimator import (
     check_choice,
+    check_horizon,
     fitted_system,
     last_step,
     power_error,
@@ -26,6 +34,7 @@ from lqoid.system import LQOSystem, h2_distance
 __all__ = [
     "h2_error",
     "kernel_error",
+    "make_forecast_scorer",
     "make_h2_scorer",
     "neg_kernel_error_scorer",
     "neg_output_error_scorer",
@@ -131,6 +140,31 @@ def neg_output_error_scorer(estimator: Any, X: xr.Dataset, y: None = None) -> fl
         raise ValueError("This scorer needs records; on kernels use neg_kernel_error_scorer.")
     measured, simulated = scored_outputs(fitted_system(estimator), records)
     return -output_error(measured, simulated)
+
+
+def make_forecast_scorer(horizon: int = 1) -> Callable[..., float]:
+    """Return a scorer that gives minus the `output_error` of forecasts on held-out records.
+
+    It is taken over the outputs that `score` takes.
+
+    Parameters
+    ----------
+    horizon : int, default 1
+        How many samples ahead; see `QuadBTEstimator.forecast`.
+    """
+    return partial(_neg_forecast_error, check_horizon(horizon))
+
+
+def _neg_forecast_error(horizon: int, estimator: Any, X: xr.Dataset, y: None = None) -> float:
+    records, system = wrap(reaching_last_step(estimator, X)), fitted_system(estimator)
+    if not has_records(records):
+        raise ValueError("This scorer needs records; on kernels use neg_kernel_error_scorer.")
+    ahead = last_step(estimator).forecast(records, horizon)
+    ahead = as_cube(
+        match_channels(ahead, "output", system.output_labels, system.n_outputs), "output"
+    )
+    measured = scored_outputs(system, records)[0]
+    return -output_error(np.where(np.isnan(ahead), np.nan, measured), ahead)
 
 
 def make_h2_scorer(reference: LQOSystem) -> Callable[..., float]:

@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 from lqoid.estimator._estimator import QuadBTEstimator
+from lqoid.estimator._forecast import check_horizon, forecast_records
 from lqoid.estimator._kernel_fit import scaled_error
 from lqoid.estimator._nesting import (
     Deviation,

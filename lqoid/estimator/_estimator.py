@@ -14,7 +14,8 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
 from lqoid._support import coded, one_blas_thread, sharing, showing_progress, warn
-from lqoid.data import contents, predict_signal, wrap
+from lqoid.data import contents, has_records, predict_signal, wrap
+from lqoid.estimator._forecast import forecast_records
 from lqoid.estimator._hold_check import predict_checking_hold
 from lqoid.estimator._kinds import kind_of
 from lqoid.estimator._pickles import packed, unpacked
@@ -24,6 +25,7 @@ from lqoid.estimator._settings import check_count, check_memory
 from lqoid.estimator._summary import hints, of_gain
 from lqoid.estimator._uncertainty import UncertaintyMixin
 from lqoid.fit import list_doubts
+from lqoid.system import DiscreteLQOSystem
 
 Data = xr.Dataset | Sequence[xr.Dataset]
 
@@ -91,7 +93,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
     Attributes
     ----------
     rom_ : LQOSystem
-        The model.
+        The model. It carries `factor_`, and after a fit to records the model of their `noise`.
     r_ : int
         Its order.
     factor_ : LQOSystem or None
@@ -243,7 +245,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         with showing_progress(self.verbose), one_blas_thread():
             other._adopt(self._retained.for_order(order), order)
         if self.factor_ is None:  # the oldest pickles lack the scales of their factors
-            other.factor_ = None
+            other.rom_, other.factor_ = other.rom_.replace(factor=None), None
         return other
 
     def predict(
@@ -288,6 +290,58 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
                 y = predict_signal(self.rom_, u, t, x0=x0, hold=hold)
         return (y, self._prediction_std(y, u, t, x0, hold)) if return_std else y
 
+    def forecast(
+        self, records: Data, horizon: int = 1, return_std: bool = False, *, x0: str | None = None
+    ) -> Any:
+        """Forecast each ``y[k]`` from the inputs up to k and the outputs up to ``k - horizon``.
+
+        It needs the model of the noise, ``rom_.noise``, which a fit to records gives.
+
+        Parameters
+        ----------
+        records : xarray.Dataset, or a list of them
+            At the sample time of the training records. NaN marks an output that is missing, or
+            still to come. A missing input is interpolated, as in `predict`.
+        horizon : int, default 1
+            How many samples ahead.
+        return_std : bool, default False
+            Also return the standard deviation of the forecast's error against the measurement. It
+            covers the noise and any gaps, for inputs like those in the training records.
+        x0 : "steady", optional
+            Start settled under the first input. By default a record starts from rest, as a stream
+            of `predictor` does. Once its outputs have rejected that, they tell its state.
+
+        Returns
+        -------
+        y : DataArray, shaped like that of the records
+        std : like `y`; only with `return_std`.
+
+        Examples
+        --------
+        >>> import numpy as np, lqoid
+        >>> u, e = np.random.default_rng(0).standard_normal((2, 500))
+        >>> y = lqoid.LQOSystem(-1, 1, 1).simulate(u, np.arange(500)) + 0.01 * e.cumsum()
+        >>> records = lqoid.from_records(u, y, dt=1)
+        >>> ahead = lqoid.QuadBTEstimator().fit(records).forecast(records)
+        >>> round(float((ahead - y).std()), 2)
+        0.01
+        """
+        check_is_fitted(self)
+        samples = None if self._retained is None else self._retained.samples
+        training = samples if samples is not None and has_records(samples) else None
+        with one_blas_thread():
+            y, std = forecast_records(self.rom_, records, horizon, x0, training)
+        return (y, std) if return_std else y
+
+    def predictor(self) -> DiscreteLQOSystem:
+        """Return the discrete model at the records' sample time, with the model of their noise.
+
+        Its stream is an observer, in Python and in C: ``step(u)`` forecasts a sample, and
+        ``update(y)`` then takes the measurement of that sample.
+        """
+        check_is_fitted(self)
+        return self.rom_.predictor()
+
     def score(self, data: Data, y: None = None) -> float:
         """Return R-squared, which is 1 for a perfect model and always finite.
 
@@ -329,13 +383,14 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         """Make the model of order `r`; a failure leaves the fitted attributes as they were."""
         result = retained.fitted.result(r)
         doubts, values = list_doubts(result, r), result.singular_values
+        system = result.system.replace(factor=result.factor) if result.factor else result.system
         self._source, self._scope, self._passive_gain = retained.fitted.describe(result)
         self._retained: Retained | None = retained
         self._validity = None if result.validity is None else (*result.validity,)
         self._has_phase, self._knows_hold = result.has_phase, result.knows_hold
         scale, shape = self.input_scale, result.system.n_inputs
         self._input_scale = None if scale is None else np.full(shape, scale, float)
-        self.rom_, self.r_, self.refine_ = result.system, result.system.n_states, result.method
+        self.rom_, self.r_, self.refine_ = system, system.n_states, result.method
         self.factor_, self.weighting_, self.n_nodes_ = (
             result.factor,
             result.weighting,

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from lqoid.data import WARMUP, match_channels, segments, stated_hold
+from lqoid.data import WARMUP, match_channels, segments
 from lqoid.estimator._record_score import scored_outputs, without_fills, without_spikes
 from lqoid.fit import Result
 from lqoid.samples import Segment
@@ -36,6 +36,10 @@ _ROWS_SHARED = 0.7
 _FLOOR = 1e-6
 # After this many of its slowest time constants, a model has forgotten a missing input.
 _FORGOTTEN = 4
+# A correction has twice the taps of `discretize`, and is fitted where causality adds this share to
+# the residual's variance. It assumes white noise of this share on the inputs, which bounds its gain
+# outside their band.
+_TAPS, _LOSS, _INPUT_FLOOR = 16, 0.1, 1e-4
 
 
 def with_noise(result: Result, records: xr.Dataset) -> Result:
@@ -56,10 +60,11 @@ def with_noise(result: Result, records: xr.Dataset) -> Result:
     dt = max(rates, key=rates.__getitem__)
     parts = [part for part in parts if abs(part.dt / dt - 1) <= SAME_RATE]
     residuals = _where_inputs_tell(system, parts)
-    if (stated_hold(records) or system.hold) == "bandlimited":
-        residuals = _of_causal_model(system, parts, residuals)
+    correction = None
+    if system.hold == "bandlimited":
+        residuals, correction = _of_causal_model(system, parts, residuals)
     spreads = np.ma.masked_invalid(y).std(axis=(0, 1)).filled(0)
-    noise = autoregression(residuals, dt, _FLOOR * spreads)
+    noise = NoiseModel(dt, *autoregression(residuals, _FLOOR * spreads), correction)
     return replace(result, system=system.replace(noise=noise))
 
 
@@ -99,23 +104,43 @@ def _where_inputs_tell(system: LQOSystem, parts: list[Segment]) -> list[np.ndarr
 
 def _of_causal_model(
     system: LQOSystem, parts: list[Segment], residuals: list[np.ndarray]
-) -> list[np.ndarray]:
-    """Add what a forecast loses under the band-limited hold, which would read later inputs."""
-    discrete, added = system.discretize(parts[0].dt, "bandlimited"), []
-    for part, residual in zip(parts, residuals, strict=True):
-        u, t = bridged(part.u, "bandlimited"), discrete.dt * np.arange(len(part.u))
-        exact = system.simulate(u, t, x0="steady", hold="bandlimited")
-        added.append(residual + (exact - discrete.simulate(u, x0="steady")).reshape(len(u), -1))
-    return added
+) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """Return the residuals of the predictor under the band-limited hold, and its correction.
+
+    The hold reads later inputs, and `discretize` does without them as suits a white input. For any
+    other the past tells more of them, which a FIR filter recovers.
+    """
+    discrete, losses, lagged = system.discretize(parts[0].dt), [], []
+    for part in parts:
+        u, rows = bridged(part.u, system.hold), np.arange(len(part.u))
+        exact = system.simulate(u, discrete.dt * rows, x0="steady")
+        losses.append((exact - discrete.simulate(u, x0="steady")).reshape(len(u), -1))
+        earlier = rows[:, None, None] - np.arange(_TAPS)[:, None] - discrete.delay_steps
+        lagged.append(u[np.maximum(earlier, 0), np.arange(u.shape[1])])
+    own, loss, past = np.vstack(residuals), np.vstack(losses), np.vstack(lagged)
+    gains = np.zeros((_TAPS, system.n_outputs, system.n_inputs))
+    for output, rows in enumerate(np.isfinite(own).T):
+        left, lost = own[rows, output], loss[rows, output]
+        taps = min(_TAPS, len(left) // (_ROWS_A_REGRESSOR * system.n_inputs))
+        if taps and lost @ lost > _LOSS * (left @ left):
+            X = past[rows, :taps].reshape(len(left), -1)
+            sizes = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
+            X = X / sizes
+            gram = X.T @ X + len(X) * _INPUT_FLOOR**2 * np.eye(len(sizes))
+            found = linalg.lstsq(gram, X.T @ (left + lost))[0] / sizes
+            gains[:taps, output] = found.reshape(taps, -1)
+    triples = zip(residuals, losses, lagged, strict=True)
+    corrected = [left + lost - np.einsum("tjm,jpm->tp", u, gains) for left, lost, u in triples]
+    return corrected, gains if gains.any() else None
 
 
-def autoregression(residuals: list[np.ndarray], dt: float, floor: np.ndarray) -> NoiseModel:
-    """Fit a vector autoregression that does not grow.
+def autoregression(residuals: list[np.ndarray], floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients (lags, p, p) and the covariance (p, p) of one that does not grow.
 
     Parameters
     ----------
     residuals : list of ndarrays of shape (nt, p)
-        Unbroken stretches, `dt` seconds apart. NaN is a missing value.
+        Evenly sampled stretches. NaN is a missing value.
     floor : ndarray of shape (p,)
         The standard deviation of a white noise that the coefficients must also put up with.
     """
@@ -145,7 +170,7 @@ def autoregression(residuals: list[np.ndarray], dt: float, floor: np.ndarray) ->
     innovations = now - np.nan_to_num(past) @ gains.T
     innovations[np.isnan(past).astype(float) @ (gains != 0).T > 0] = np.nan
     covariance = _covariance(innovations, np.count_nonzero(gains, axis=1))
-    return NoiseModel(dt, coefficients * sizes[:, None] / sizes, covariance * np.outer(sizes, sizes))
+    return coefficients * sizes[:, None] / sizes, covariance * np.outer(sizes, sizes)
 
 
 def _known_together(

@@ -98,7 +98,7 @@ class DiscreteLQOSystem(Description):
         self.delay_steps = _checks.whole_steps(delay_steps, self.n_inputs)
         self.interpolation = _checks.input_weights(interpolation, len(self.B), self.n_inputs)
         self.delay_steps.flags.writeable = self.interpolation.flags.writeable = False
-        self.noise = checked_noise(noise, self.n_outputs)
+        self.noise = checked_noise(noise, self.n_outputs, self.n_inputs)
         if noise is not None and not noise._holds_at(self.dt):
             raise ValueError(f"noise must have the model's dt={self.dt:.6g}, got {noise!r}.")
 

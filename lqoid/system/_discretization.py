@@ -87,6 +87,15 @@ def fitted(system: Analysis, dt: float, band: float) -> dict[str, Any]:
     }
 
 
+def with_filter(discrete: Any, taps: np.ndarray) -> dict[str, Any]:
+    """Return the matrices that add a FIR filter (taps, p, m) to the output, through p states."""
+    n, p = discrete.n_states, discrete.n_outputs
+    B = np.zeros((max(len(taps), len(discrete.B)), n + p, discrete.n_inputs))
+    B[: len(discrete.B), :n], B[: len(taps), n:] = discrete.B, taps
+    A, M = np.pad(discrete.A, (0, p)), np.pad(discrete.M, ((0, 0), (0, p), (0, p)))
+    return {"A": A, "B": B, "C": np.hstack([discrete.C, np.eye(p)]), "M": M}
+
+
 def _delay_in_steps(system: Analysis, dt: float) -> tuple[np.ndarray, np.ndarray]:
     _checks.room_for_delay(float(system.delay.max()) / dt, system.n_inputs)
     return _delays.in_steps(system.delay, dt)

@@ -97,7 +97,7 @@ class LQOSystem(Analysis):
         self.hold = _checks.hold_name(_LINEAR if hold is None else hold)
         self.delay = _checks.dead_times(delay, "delay", self.n_inputs)
         self.delay.flags.writeable = False
-        self.noise = checked_noise(noise, self.n_outputs)
+        self.noise = checked_noise(noise, self.n_outputs, self.n_inputs)
         self.factor = None if factor is None else self._checked_factor(factor)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -328,7 +328,8 @@ class LQOSystem(Analysis):
         """Return the discrete model at the sample time of `noise`, with the system's hold.
 
         Its stream is an observer: ``step(u)`` forecasts a sample, and ``update(y)`` takes the
-        measurement of that sample.
+        measurement of that sample. Under the band-limited hold, the noise's `correction` takes one
+        more state for each output.
 
         Examples
         --------
@@ -339,13 +340,22 @@ class LQOSystem(Analysis):
         >>> stream.step(0.0), stream.step(0.0)
         (1.0, 0.5)
         """
+        noise = self._required_noise()
+        discrete = self.discretize(noise.dt)
+        if self.hold != "bandlimited" or noise.correction is None:
+            return discrete
+        return discrete.replace(
+            **_discretization.with_filter(discrete, noise.correction), noise=noise
+        )
+
+    def _required_noise(self) -> NoiseModel:
         if self.noise is None:
             raise ValueError(
                 "This model has no model of its noise. Fit records, which gives one, or state one "
                 "with system.replace(noise=lqoid.NoiseModel(...)). A system that is reduced or "
                 "changed after its fit loses it."
             )
-        return self.discretize(self.noise.dt)
+        return self.noise
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the system to a netCDF file, atomically. `load_model` reads it back exactly."""

@@ -33,6 +33,7 @@ _DIMENSIONS = {
     "noise_dt": (),
     "noise_coefficients": ("lag", "output", "output2"),
     "noise_covariance": ("output", "output2"),
+    "noise_correction": ("tap", "output", "input"),
 }
 _FACTOR = "factor_"
 
@@ -95,7 +96,7 @@ def _contents_of(system: Any) -> Contents:
     if system.noise is not None:
         for key, value in system.noise.__getstate__().items():
             # Classic netCDF takes a dimension of length zero for the unlimited one.
-            if np.size(value):
+            if value is not None and np.size(value):
                 arrays[f"noise_{key}"] = np.asarray(value)
     return arrays, {key: getattr(system, key) for key in ("hold", *CHANNEL_NAMES, "hold_is_given")}
 
@@ -121,6 +122,7 @@ def _parameters(arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> di
             float(parameters.pop("noise_dt")),
             parameters.pop("noise_coefficients", []),
             parameters.pop("noise_covariance"),
+            parameters.pop("noise_correction", None),
         )
     return parameters
 

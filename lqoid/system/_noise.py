@@ -35,6 +35,10 @@ class NoiseModel:
         exponentially.
     covariance : array_like of shape (p, p), or float for one output
         That of the innovations. It may be singular, or zero.
+    correction : array_like of shape (taps, p, m), optional
+        For the band-limited hold, which depends on later inputs. A predictor lacks those, and adds
+        ``correction[0] u[k] + correction[1] u[k-1] + ...`` to make up for them, behind its
+        `delay_steps`. A fit finds this filter for inputs like the recorded ones.
 
     Examples
     --------
@@ -42,11 +46,14 @@ class NoiseModel:
     NoiseModel(1 output, 1 lag, dt=0.1)
     """
 
-    def __init__(self, dt: float, coefficients: Any, covariance: Any) -> None:
+    def __init__(
+        self, dt: float, coefficients: Any, covariance: Any, correction: Any = None
+    ) -> None:
         self.dt = _checks.sample_time(dt)
         self.covariance = _checked_covariance(covariance)
         self.coefficients = _checked_coefficients(coefficients, len(self.covariance))
         self.covariance.flags.writeable = self.coefficients.flags.writeable = False
+        self.correction = _checked_correction(correction, len(self.covariance))
         if self._radius > 1 + _ON_CIRCLE:
             raise ValueError(
                 "The coefficients make the disturbance grow without bound: a root of the "
@@ -59,7 +66,9 @@ class NoiseModel:
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"dt": self.dt, "coefficients": self.coefficients, "covariance": self.covariance}
+        return {
+            name: vars(self)[name] for name in ("dt", "coefficients", "covariance", "correction")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         NoiseModel.__init__(self, **state)
@@ -86,16 +95,22 @@ class NoiseModel:
                 f"columns; got {horizon} and {p}."
             )
         horizon, missing = min(horizon, nt), np.isnan(residuals)
-        gains, variance = np.eye(p, len(self._companion)), np.zeros(p)
-        for _ in range(horizon):
-            variance += np.sum(gains[:, :p] @ self.covariance * gains[:, :p], axis=1)
-            gains = gains @ self._companion
+        gains, variance = self._unforeseen(horizon)
         filled, forecast = self._filled(residuals, missing), np.zeros((nt, p))
         for lag, gain in enumerate(np.hsplit(gains, len(gains.T) // p), horizon):
             forecast[lag:] += np.dot(filled[: max(nt - lag, 0)], gain.T)
         unobserved = np.tile(np.sum(gains @ self._stationary * gains, axis=1), (horizon, 1))
         inherited = np.vstack([unobserved, self._inherited(missing[: nt - horizon], gains)])
-        return forecast, np.sqrt(np.maximum(variance, 0) + np.maximum(inherited, 0))
+        return forecast, np.sqrt(variance + np.maximum(inherited, 0))
+
+    def _unforeseen(self, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a forecast's gains (p, lags * p), and the variance (p,) of what is yet to come."""
+        p = len(self.covariance)
+        gains, variance = np.eye(p, len(self._companion)), np.zeros(p)
+        for _ in range(horizon):
+            variance += np.sum(gains[:, :p] @ self.covariance * gains[:, :p], axis=1)
+            gains = gains @ self._companion
+        return gains, np.maximum(variance, 0)
 
     def _filled(self, residuals: np.ndarray, missing: np.ndarray) -> np.ndarray:
         """Put the one-step forecast in the place of each missing value."""
@@ -167,13 +182,28 @@ class NoiseModel:
         return linalg.solve_discrete_lyapunov(step, source, "bilinear") * sizes * sizes[:, None]
 
 
-def checked_noise(noise: Any, p: int) -> NoiseModel | None:
-    """Return the `noise` of a model with p outputs."""
+def checked_noise(noise: Any, p: int, m: int) -> NoiseModel | None:
+    """Return the `noise` of a model with p outputs and m inputs."""
     if noise is not None and not isinstance(noise, NoiseModel):
         raise TypeError(f"noise must be a lqoid.NoiseModel or None, got {type(noise).__name__}.")
     if noise is not None and len(noise.covariance) != p:
         raise ValueError(f"noise must have the model's {p} output(s), got {noise!r}.")
+    if noise is not None and noise.correction is not None and noise.correction.shape[2] != m:
+        raise ValueError(
+            f"The noise's correction must have the model's {m} input(s), got the shape "
+            f"{noise.correction.shape}."
+        )
     return noise
+
+
+def _checked_correction(value: Any, p: int) -> np.ndarray | None:
+    if value is None:
+        return None
+    taps = _checks.finite_array(value, "correction")
+    if taps.ndim != 3 or taps.shape[1] != p or not taps.size:
+        raise ValueError(f"correction must have shape (taps, {p}, m), got {taps.shape}.")
+    taps.flags.writeable = False
+    return taps
 
 
 def _checked_covariance(value: Any) -> np.ndarray:
