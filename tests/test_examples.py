@@ -186,3 +186,11 @@ def test_spectrum(run):
     found = np.reshape(numbers_after("mode at", run("spectrum")), (-1, 4))
     assert (np.abs(found[:, 0] - [42, 110, 128, 265]) < 4 * found[:, 1]).all()
     assert (np.abs(found[:, 2] - 33.3) < 4 * found[:, 3]).all()
+
+
+def test_closed_loop(run):
+    pytest.importorskip("control")
+    text = run("closed_loop")
+    assert numbers_after("the model's delay [s]", text)[0] == pytest.approx(12, abs=0.5)
+    assert max(numbers_after("the window opens", text)) < 0.3
+    assert 12 < numbers_after("half a degree", text)[0] < 120

@@ -156,7 +156,7 @@ def test_a_band_limited_predictor_is_causal_and_corrected(tmp_path):
     assert_array_equal(loaded.simulate(u), model.predictor().simulate(u))
 
 
-@pytest.mark.filterwarnings("ignore:.*poor-fit")
+@pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
 def test_a_search_tunes_for_a_horizon(model):
     data, scorer = records(*run(10, 600)[:2]), metrics.make_forecast_scorer(3)
     assert scorer(model, data) == pytest.approx(-rms(model.forecast(data, 3) - data["y"]))

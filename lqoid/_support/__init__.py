@@ -5,7 +5,7 @@ from lqoid._support._optional import require
 from lqoid._support._progress import progress, showing_progress
 from lqoid._support._sharing import Request, leave, shared, sharing
 from lqoid._support._threads import one_blas_thread, side_by_side
-from lqoid._support._warnings import Code, LQOWarning, coded, warn
+from lqoid._support._warnings import Code, LQOWarning, coded, noting, warn
 
 __all__ = [
     "Code",
@@ -14,6 +14,7 @@ __all__ = [
     "coded",
     "leave",
     "memory_limit",
+    "noting",
     "one_blas_thread",
     "progress",
     "require",

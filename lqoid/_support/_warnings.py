@@ -3,6 +3,9 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Literal
 
 # Users filter on these, so a code never changes. docs/warnings.md explains each.
@@ -70,8 +73,23 @@ def coded(code: Code, message: str) -> str:
     return f"{message} [{code}]"
 
 
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """List the messages that `warn` raises inside, whatever the filters then do with them."""
+    token = _noted.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _noted.reset(token)
+
+
 def warn(code: Code, message: str) -> None:
     """Raise an `LQOWarning` that points at the first caller outside the package."""
+    if (messages := _noted.get()) is not None:
+        messages.append(coded(code, message))
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):

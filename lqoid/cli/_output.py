@@ -64,10 +64,10 @@ def _as_text(name: str) -> str:
     return name if name[:1].isalpha() and not converted else f"'{name}"
 
 
-def say(text: str) -> None:
+def say(text: str, stream: TextIO | None = None) -> None:
     # A console's code page may lack the letters of a channel's name.
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+    encoding = (stream or sys.stdout).encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), file=stream)
 
 
 def report(level: str, message: object) -> None:

@@ -94,13 +94,24 @@ def make_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--x0", choices=["steady"], help="start settled under the first input, and not from rest"
     )
-    add_reading_options(predict, omitted=("y", "h1", "h2", "power", "frequency", "grid", "chunks"))
+    predict.add_argument(
+        "--horizon",
+        type=whole_number,
+        metavar="N",
+        help="forecast each output from the measured ones up to N samples before it",
+    )
+    add_reading_options(predict, omitted=("h1", "h2", "power", "frequency", "grid", "chunks"))
     predict.set_defaults(run=run_predict)
 
     export = commands.add_parser("export", help="write a saved model as C source for a loop")
     export.add_argument("model", metavar="MODEL", help="a model saved by lqoid fit")
-    rate = export.add_mutually_exclusive_group(required=True)
-    rate.add_argument("--dt", type=_positive, metavar="SECONDS", help="the loop's sample time")
+    rate = export.add_mutually_exclusive_group()
+    rate.add_argument(
+        "--dt",
+        type=_positive,
+        metavar="SECONDS",
+        help="the loop's sample time; by default that of the fitted records",
+    )
     rate.add_argument("--fs", type=_positive, metavar="HZ", help="or its sample rate")
     export.add_argument("-o", "--output", metavar="plant.c", help="by default standard output")
     export.add_argument(
@@ -111,6 +122,9 @@ def make_parser() -> argparse.ArgumentParser:
         type=_share,
         metavar="SHARE",
         help="for the band-limited hold, the input's highest frequency over the sample rate (0.45)",
+    )
+    export.add_argument(
+        "--real", choices=("double", "float"), default="double", help="the type of the numbers"
     )
     export.add_argument("--name", help="the prefix of the C names; by default the file's name")
     export.set_defaults(run=run_export)

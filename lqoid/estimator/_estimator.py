@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from lqoid._support import coded, one_blas_thread, sharing, showing_progress, warn
+from lqoid._support import coded, noting, one_blas_thread, sharing, showing_progress, warn
 from lqoid.data import contents, has_records, predict_signal, wrap
 from lqoid.estimator._forecast import forecast_records
 from lqoid.estimator._hold_check import predict_checking_hold
@@ -22,7 +22,8 @@ from lqoid.estimator._pickles import packed, unpacked
 from lqoid.estimator._protocol import Norm
 from lqoid.estimator._retained import Retained
 from lqoid.estimator._settings import check_count, check_memory
-from lqoid.estimator._summary import hints, of_gain
+from lqoid.estimator._steps import StepTest
+from lqoid.estimator._summary import Origin, as_in_file, hints, of_gain, of_origin, origin_of
 from lqoid.estimator._uncertainty import UncertaintyMixin
 from lqoid.fit import list_doubts
 from lqoid.system import DiscreteLQOSystem
@@ -212,8 +213,10 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         data, params = wrap(data), self.get_params(deep=False)
         memory = check_memory(params.pop("memory"))
         with showing_progress(self.verbose), threads, sharing(memory, contents(data)):
-            fitted = kind_of(data).of(data, params)
-            self._adopt(Retained(params, fitted=fitted), check_count("r", self.r))
+            with noting() as notes:
+                fitted = kind_of(data).of(data, params)
+            origin = origin_of(data) | {"notes": notes}
+            self._adopt(Retained(params, fitted=fitted), check_count("r", self.r), origin)
         return self
 
     def with_order(self, r: int | None) -> "QuadBTEstimator":
@@ -243,7 +246,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
                     "Fit again: set_params(r=...).fit(data)."
                 )
         with showing_progress(self.verbose), one_blas_thread():
-            other._adopt(self._retained.for_order(order), order)
+            other._adopt(self._retained.for_order(order), order, self._origin)
         if self.factor_ is None:  # the oldest pickles lack the scales of their factors
             other.rom_, other.factor_ = other.rom_.replace(factor=None), None
         return other
@@ -327,10 +330,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         0.01
         """
         check_is_fitted(self)
-        samples = None if self._retained is None else self._retained.samples
-        training = samples if samples is not None and has_records(samples) else None
         with one_blas_thread():
-            y, std = forecast_records(self.rom_, records, horizon, x0, training)
+            y, std = forecast_records(self.rom_, records, horizon, x0, self._training_records())
         return (y, std) if return_std else y
 
     def predictor(self) -> DiscreteLQOSystem:
@@ -361,10 +362,15 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         return kind_of(data).score(self.rom_, data, norm)
 
     def summary(self) -> str:
-        """Return a few lines on the model and on what the fit did."""
+        """Return a few lines on the model and on what the fit did, with all that it warned of.
+
+        For records they hold a table of gain, settling time and dead time, whose errors come from
+        `sample_models`.
+        """
         check_is_fitted(self)
         lines = [
             repr(self.rom_),
+            *of_origin(self._origin),
             f"fitted to {self._source}; refinement: {self.refine_}",
             *self._scope,
             *hints(self.rom_, self._validity),
@@ -377,14 +383,24 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         if len(self.moved_poles_) or len(self.dropped_poles_):
             moved, dropped = len(self.moved_poles_), len(self.dropped_poles_)
             lines.append(f"unstable poles: {moved} mirrored, {dropped} dropped")
-        return "\n".join(lines + [f"warning: {message}" for message in self.warnings_])
+        if (records := self._training_records()) is not None and self.rom_.is_stable:
+            lines += StepTest.of(self.rom_, records).table(self.rom_, self._deviation)
+        messages = dict.fromkeys([*self._origin.get("notes", ()), *self.warnings_])
+        lines += [f"warning: {message}" for message in messages]
+        return as_in_file("\n".join(lines), self._origin)
 
-    def _adopt(self, retained: Retained, r: int | None) -> None:
+    def _training_records(self) -> xr.Dataset | None:
+        samples = None if self._retained is None else self._retained.samples
+        return samples if samples is not None and has_records(samples) else None
+
+    def _adopt(self, retained: Retained, r: int | None, origin: Origin) -> None:
         """Make the model of order `r`; a failure leaves the fitted attributes as they were."""
         result = retained.fitted.result(r)
         doubts, values = list_doubts(result, r), result.singular_values
         system = result.system.replace(factor=result.factor) if result.factor else result.system
         self._source, self._scope, self._passive_gain = retained.fitted.describe(result)
+        doubts = [doubt._replace(message=as_in_file(doubt.message, origin)) for doubt in doubts]
+        self._origin = origin
         self._retained: Retained | None = retained
         self._validity = None if result.validity is None else (*result.validity,)
         self._has_phase, self._knows_hold = result.has_phase, result.knows_hold

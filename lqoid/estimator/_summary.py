@@ -1,12 +1,41 @@
 """The lines of a summary that several kinds of data share."""
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from lqoid.data import READ_AS, file_name, given_frequency_unit, has_records
+from lqoid.estimator._numbers import in_unit
 from lqoid.fit import Result, advice_on_delay, costly_delay
 from lqoid.system import LQOSystem, largest_gain
 
 # A summary names this many of the points that have bad samples.
 _SHOWN_POINTS = 4
+
+
+# Plain data, since it is pickled: the "file", what it was "read_as", the "unit" of its frequencies,
+# and the "notes" that the fit raised about the data. What is not known is left out.
+Origin = dict[str, Any]
+
+
+def origin_of(data: xr.Dataset) -> Origin:
+    """Return what a dataset tells of where it came from."""
+    unit = None if has_records(data) else given_frequency_unit(data)
+    found = {"file": file_name(data), "read_as": data.attrs.get(READ_AS), "unit": unit}
+    return {name: str(value) for name, value in found.items() if value}
+
+
+def of_origin(origin: Origin) -> list[str]:
+    """Name the file, and say how its units were taken."""
+    parts = {"file": origin.get("file"), "read as": origin.get("read_as")}
+    line = "; ".join(f"{name}: {value}" for name, value in parts.items() if value)
+    return [line] if line else []
+
+
+def as_in_file(text: str, origin: Origin) -> str:
+    """Give the frequencies of a message in the unit of the file, if the data came from one."""
+    return in_unit(text, origin.get("unit") if "file" in origin else None)
 
 
 def span_of(low: float, high: float) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from itertools import product
 from typing import Any
 
@@ -122,8 +123,27 @@ class LinearKernelDisplay:
         """Draw on `ax`, or on a new figure, and return the display."""
         return self._plot(two_panels(ax, stacked=True))
 
-    def _plot(self, axes: np.ndarray, errors: Any = None) -> LinearKernelDisplay:
-        """Draw on two panels, and on a third for the `errors` of a Bode plot if there is one."""
+    def _channel(self, k: int) -> LinearKernelDisplay:
+        """Return the display of one of its channels."""
+        one, count = copy(self), self.measured.shape[1]
+
+        def own(values: Any) -> Any:
+            return None if values is None else np.reshape(values, (-1, count))[:, [k]]
+
+        one.measured, one.modelled = own(self.measured), own(self.modelled)
+        one.std, one.phase_std, one.names = own(self.std), own(self.phase_std), None
+        one.curve = self.curve and (self.curve[0], own(self.curve[1]))
+        if self.held_out:
+            one.held_out = self.held_out[0], own(self.held_out[1]), own(self.held_out[2])
+        return one
+
+    def _plot(
+        self, axes: np.ndarray, errors: Any = None, is_small: bool = False
+    ) -> LinearKernelDisplay:
+        """Draw on two panels, and on a third for the `errors` of a Bode plot if there is one.
+
+        One of many small displays has no heading of its own.
+        """
         top, bottom = axes
         is_bode, count = self.is_complex, self.measured.shape[1]
         fine, curves = self.curve or (self.points, self.modelled)
@@ -174,7 +194,8 @@ class LinearKernelDisplay:
         if self.is_estimate and not is_bode:
             _leave_off_first(top, np.hstack([self.measured, self.modelled]))
             _leave_off_first(bottom, self.modelled - self.measured)
-        add_heading(top, self.title)
+        if not is_small:
+            add_heading(top, self.title)
         self.ax_, self.figure_ = axes, top.figure
         return self
 
@@ -216,15 +237,19 @@ class LinearKernelDisplay:
 
 
 def compare_h1(
-    pair: Comparison, output: Any = None, input: Any = None, held_out: Comparison | None = None
+    pair: Comparison,
+    output: Any = None,
+    input: Any = None,
+    held_out: Comparison | None = None,
+    shown: list[tuple[int, ...]] | None = None,
 ) -> LinearKernelDisplay:
-    """Gather the numbers of the display."""
+    """Gather the numbers of the display, for the channels `shown` or else the most telling."""
     kernel = pair.kernel(1)
     points = thin_grid(kernel.columns, _MOST_SAMPLES)
     measured = kernel.values.at(kernel.rows, points)
     channels: list[tuple[int, ...]]
     channels = list(product(pair.select("output", output), [0], pair.select("input", input)))
-    shown = _channels_to_show(measured, channels)
+    is_chosen, shown = shown is not None, shown or _channels_to_show(measured, channels)
     index: tuple[Any, ...] = (0, slice(None), *zip(*shown, strict=True))
     end, note = np.inf, ""
     if pair.samples.domain == "time":
@@ -247,7 +272,9 @@ def compare_h1(
     outputs, inputs = pair.names("output"), pair.names("input")
     names = [f"{inputs[j]} \u2192 {outputs[k]}" for k, _, j in shown]
     title = "Linear kernel $h_1$"
-    if len(shown) < len(channels):
+    if is_chosen and len(shown) < len(channels):
+        title += f": {len(shown)} of {len(channels)} channels"
+    elif len(shown) < len(channels):
         title += f": the {len(shown)} largest of {len(channels)} channels"
         title += ", without look-alikes" * (
             shown != sorted(strongest(measured, channels)[:_MOST_CHANNELS])

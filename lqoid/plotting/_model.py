@@ -11,6 +11,21 @@ from lqoid.data import frequency_scale
 from lqoid.estimator import check_count, fitted_system, last_step
 from lqoid.plotting._canvas import ERROR_COLOR, add_legend, one_panel
 from lqoid.plotting._scales import frequency_unit, set_signed_log
+from lqoid.system import LQOSystem
+
+
+def dynamics_of(estimator: Any) -> LQOSystem:
+    """Return the model, or its factor: the fast lag for a squared feedthrough is no real pole."""
+    system = fitted_system(estimator)
+    return getattr(last_step(estimator), "factor_", None) or system.factor or system
+
+
+def _without_lag(system: LQOSystem) -> LQOSystem:
+    """Return the model of a power without that lag, and any other model as it is."""
+    z = system.factor
+    if z is None or z.n_states >= system.n_states or z.n_outputs != system.n_outputs:
+        return system
+    return LQOSystem(z.A, z.B, M=z.C[:, :, None] * z.C[:, None])
 
 
 class HankelSingularValuesDisplay:
@@ -63,9 +78,10 @@ class HankelSingularValuesDisplay:
         """
         system = fitted_system(estimator)
         values = getattr(last_step(estimator), "hankel_singular_values_", None)
-        r = None if values is None else system.n_states
+        # The fast lag for a squared feedthrough has no value of its own.
+        r = None if values is None else min(system.n_states, dynamics_of(estimator).n_states)
         if values is None:
-            values = system.hankel_singular_values()
+            values = _without_lag(system).hankel_singular_values()
         values = values[: check_count("n_values", n_values) or max(20, 2 * system.n_states)]
         return cls(values / values[0] if normalize else values, r=r, name=name).plot(ax)
 
@@ -118,7 +134,7 @@ class PolesDisplay:
     def from_estimator(
         cls, estimator: Any, *, units: str | None = None, name: str | None = None, ax: Any = None
     ) -> PolesDisplay:
-        """Plot the poles of a model.
+        """Plot the poles of a model, or of its factor if it has one.
 
         Parameters
         ----------
@@ -126,7 +142,10 @@ class PolesDisplay:
         units, name : str, optional
         ax : matplotlib Axes, optional
         """
-        return cls(fitted_system(estimator).poles, units=units, name=name).plot(ax)
+        origin = getattr(last_step(estimator), "_origin", {})
+        if units is None and origin.get("unit", "rad/s") != "rad/s":
+            units = frequency_unit(np.median(np.abs(dynamics_of(estimator).poles)), hertz=True)
+        return cls(dynamics_of(estimator).poles, units=units, name=name).plot(ax)
 
     def plot(self, ax: Any = None) -> PolesDisplay:
         """Draw on `ax`, or on a new figure, and return the display."""

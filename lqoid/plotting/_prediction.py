@@ -24,6 +24,7 @@ from lqoid.estimator import (
     fitted_system,
     reaching_last_step,
     scored_outputs,
+    time_unit,
     without_fills,
 )
 from lqoid.plotting._canvas import (
@@ -36,7 +37,7 @@ from lqoid.plotting._canvas import (
     literal,
     two_panels,
 )
-from lqoid.plotting._scales import extremes, finite, time_unit
+from lqoid.plotting._scales import extremes, finite
 from lqoid.system import LQOSystem
 
 _MOST_SAMPLES = 4000
@@ -122,7 +123,7 @@ class PredictionDisplay:
         ax : matplotlib Axes to divide, or a pair of them, optional
         """
         records = records_for(estimator, records)
-        (display,) = compare_outputs(estimator, records, [output], record, units, band)
+        ((_, display),) = compare_outputs(estimator, records, [output], record, units, band)
         return display.plot(ax)
 
     def plot(self, ax: Any = None) -> PredictionDisplay:
@@ -190,8 +191,8 @@ def compare_outputs(
     record: int | str | None,
     units: str | None,
     band: bool,
-) -> list[PredictionDisplay]:
-    """Gather the numbers of a display for each output."""
+) -> list[tuple[int, PredictionDisplay]]:
+    """Gather the numbers of a display for each output, each with the position of its record."""
     system, time = fitted_system(estimator), seconds(records["time"])
     names = [output_name(system, records, output) for output in outputs]
 
@@ -219,11 +220,10 @@ def compare_outputs(
         if system.output_units and system.output_units[k]:
             name += f" [{literal(system.output_units[k])}]"
         std = None if stds is None else stds[shown, :, place]
-        displays.append(
-            PredictionDisplay(
-                time, measured[shown], ours[shown], units=units, name=name, title=title, std=std
-            )
+        display = PredictionDisplay(
+            time, measured[shown], ours[shown], units=units, name=name, title=title, std=std
         )
+        displays.append((shown, display))
     return displays
 
 

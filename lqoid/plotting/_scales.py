@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid._support import require
-from lqoid.data import frequency_scale, read_layout, time_scale, unit_size
+from lqoid.data import frequency_scale, given_frequency_unit, read_layout, time_scale
+from lqoid.estimator import time_unit
 from lqoid.samples import Domain, nearest
 
-_TIME_UNITS = ("ps", "ns", "\u00b5s", "ms", "s")
 _HERTZ_UNITS = ("mHz", "Hz", "kHz", "MHz", "GHz", "THz")
 # Nobody reads rad/s at radio frequencies.
 _MOST_RADIANS = 1e7
@@ -27,13 +27,6 @@ def unit_scale(domain: Domain, unit: str) -> float:
     return time_scale(unit) if domain == "time" else frequency_scale(unit)
 
 
-def time_unit(longest: float) -> str:
-    """Choose a unit in which times up to `longest` seconds read well."""
-    if longest > 20_000:
-        return "h" if longest < 1e6 else "d"
-    return next((u for u in _TIME_UNITS[::-1] if longest >= 0.5 * time_scale(u)), "s")
-
-
 def frequency_unit(highest: float, *, hertz: bool = False) -> str:
     """Choose a unit in which frequencies up to `highest` rad/s read well."""
     if not hertz and highest < _MOST_RADIANS:
@@ -47,7 +40,7 @@ def kernel_unit(data: xr.Dataset) -> str:
     largest = max(np.abs(axis).max() for axis in layout.axes.values())
     if layout.domain == "time":
         return time_unit(largest)
-    hertz = unit_size(data[next(iter(layout.axes))], "frequency") != 1
+    hertz = given_frequency_unit(data) not in (None, "rad/s")
     grid = np.unique(np.abs(np.concatenate(list(layout.axes.values()))))
     if hertz and is_logarithmic(grid):  # a prefix that suits the top may not suit the rest
         largest = max(np.median(grid), min(largest, 2 * frequency_scale("Hz")))

@@ -156,7 +156,7 @@ def _error_under_noise(
     # A mode without damping has no finite variance, so its peak is resolved only this far.
     poles = -np.maximum(np.abs(poles.real), 1e-6 * edges[-1]) + 1j * poles.imag
     linear, P = np.zeros((2, len(C))), np.zeros((2 * n, 2 * n))
-    for angles, weights in resonance_quadrature(poles, edges):
+    for angles, weights in resonance_quadrature(poles, edges, system.B.size):
         x, error = response.resolvent(1j * angles), misfit(angles)
         terms = C @ error + D * direct_misfit(angles), C @ x + response.feedthrough(D, 1j * angles)
         linear += weights @ (np.abs(terms) ** 2).sum(axis=-1)

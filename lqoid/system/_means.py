@@ -14,7 +14,8 @@ from lqoid.system._responses import StateResponse
 
 # No panel is longer than its distance from a pole, so this many Gauss nodes leave only round-off.
 _GAUSS_NODES = 12
-_CHUNK = 4096
+# A chunk has at most this many nodes, and this many entries of the states' response.
+_CHUNK, _CHUNK_ENTRIES = 4096, 2**20
 # A matrix of spectral densities may miss being Hermitian and semidefinite by this share.
 _DENSITY_RTOL = 1e-6
 
@@ -85,7 +86,7 @@ def covariance(
     )
     edges = np.union1d(omega, np.linspace(omega[0], omega[-1], int(count) + 2))
     P = np.zeros((len(poles), len(poles)))
-    for nodes, weights in resonance_quadrature(poles, edges):
+    for nodes, weights in resonance_quadrature(poles, edges, len(poles) * len(delay)):
         place = np.interp(nodes, omega, np.arange(len(omega)))
         left = np.minimum(place.astype(int), len(omega) - 2)
         local = S[left] + (place - left)[:, None, None] * (S[left + 1] - S[left])
@@ -96,9 +97,12 @@ def covariance(
 
 
 def resonance_quadrature(
-    poles: np.ndarray, omega: np.ndarray
+    poles: np.ndarray, omega: np.ndarray, entries: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Give nodes and weights, in chunks, for the panels between `omega` and around stable poles."""
+    """Give nodes and weights for the panels between `omega` and around stable poles.
+
+    They come in chunks that bound the memory of a caller who needs `entries` for each node.
+    """
     # Panels double in length away from each resonance.
     reach = np.log2(max(omega[-1], np.abs(poles).max()) / -poles.real.max()) + 2
     steps = np.outer(poles.real, 2.0 ** np.arange(-1, reach))
@@ -108,8 +112,9 @@ def resonance_quadrature(
     nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
     halves = np.diff(edges)[:, None] / 2
     nodes, weights = (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
-    for start in range(0, len(nodes), _CHUNK):
-        yield nodes[start : start + _CHUNK], weights[start : start + _CHUNK]
+    chunk = int(np.clip(_CHUNK_ENTRIES // entries, 1, _CHUNK))
+    for start in range(0, len(nodes), chunk):
+        yield nodes[start : start + chunk], weights[start : start + chunk]
 
 
 def _thinned(edges: np.ndarray, poles: np.ndarray) -> np.ndarray:

@@ -108,7 +108,8 @@ def test_a_pickled_fit_keeps_every_method(name, release):
     y, std = model.predict(u, t=t, return_std=True)
     np.testing.assert_allclose(y, saved["y"], atol=1e-9 * size)
     assert model.score(saved["data"]) == pytest.approx(saved["score"], abs=1e-10)
-    assert last.summary() == saved["summary"]
+    lines = iter(last.summary().splitlines())
+    assert all(line in lines for line in saved["summary"].splitlines())  # all of them, in order
     # The bars hold the model's distance from the best estimate, which may have improved.
     sizes = [np.linalg.norm(each) + 1e-7 * size for each in (std, saved["std"])]
     assert 0.6 < sizes[0] / sizes[1] < 2
