@@ -69,9 +69,8 @@ def main():
     errors = np.array(errors)
     for name, part in (("before", errors[100:300]), ("after", errors[400:])):
         print(f"RMS error in degrees {name} the window opens: {np.sqrt(np.mean(part**2)):.3f}")
-    print(
-        f"seconds until it is back within half a degree: {DT * np.flatnonzero(abs(errors[300:]) > 0.5)[-1]:g}"
-    )
+    recovery = DT * np.flatnonzero(abs(errors[300:]) > 0.5)[-1]
+    print(f"seconds until it is back within half a degree: {recovery:g}")
 
 
 if __name__ == "__main__":

@@ -254,7 +254,7 @@ def test_export_writes_the_source_of_the_discrete_model(run, tmp_path):
     save_lag()
     system = load_model("model.nc")
     for options, file, discrete, name in [
-        ("--dt 0.1", "plant.c", system.discretize(0.1), "plant"),
+        ("--dt 0.1 --hold linear", "plant.c", system.discretize(0.1), "plant"),
         ("--fs 4 --hold zero", "my-rig.c", system.discretize(0.25, "zero"), "my_rig"),
         (
             "--dt 0.1 --hold bandlimited --band 0.2 --name lag",
@@ -266,4 +266,29 @@ def test_export_writes_the_source_of_the_discrete_model(run, tmp_path):
         status, out, errors = run(f"export model.nc {options} -o {file}")
         assert (status, errors) == (0, []) and repr(discrete) in out
         assert (tmp_path / file).read_text("utf-8") == discrete.to_c(name)
-    assert run("export model.nc --dt 0.1") == (0, system.discretize(0.1).to_c("plant"), [])
+    status, out, (warning,) = run("export model.nc --dt 0.1 --real float")
+    assert (status, out) == (0, system.discretize(0.1).to_c("plant", "float"))
+    assert "assumes the linear hold" in warning and warning.endswith("[unstated-hold]")
+
+
+def test_export_gives_an_observer_at_the_rate_of_the_noise(run):
+    save_lag(hold="zero", delay=0.25, noise=lqoid.NoiseModel(0.1, [0.9], 0.01))
+    assert run("export model.nc --fs 10") == (0, load_model("model.nc").predictor().to_c(), [])
+    status, out, (note,) = run("export model.nc --fs 20")
+    assert status == 0 and "plant_update" not in out and "0.1 s only" in note
+
+
+def test_predict_scores_and_forecasts_the_outputs_in_the_file(run):
+    names = {"input_labels": "valve", "output_labels": "flow", "output_units": "l/s"}
+    y = save_lag(noise=lqoid.NoiseModel(0.1, [1.0], 0.01), **names) + 0.1
+    write_table("run.csv", "t,flow [l/s],valve,other [ml/s]", T, y, np.ones(50), y)
+    status, _, (score,) = run("predict model.nc run.csv")
+    assert status == 0 and f"{1 - 0.01 / y.var():.6f}" in score
+    assert run("predict model.nc run.csv -o out.csv") == (0, f"{score}\n", [])
+    _, out, (score,) = run("predict model.nc run.csv --horizon 2")
+    np.testing.assert_allclose(np.loadtxt(out.splitlines()[3:], delimiter=",")[:, 1], y[2:])
+    assert "2 ahead: 0.999" in score
+    assert "is in ml/s" in run("predict model.nc run.csv --y other")[2][0]
+    write_table("u.csv", "t,valve,y", T, np.ones(50), y)  # not the model's output
+    assert run("predict model.nc u.csv")[2] == []
+    assert "needs the measured outputs" in run("predict model.nc u.csv --horizon 1")[2][0]

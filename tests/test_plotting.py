@@ -268,14 +268,14 @@ def test_wrong_arguments_are_explained(fitted, data):
     assert not plt.get_fignums()
 
 
-RECORD_PANELS = ["Prediction", "Autocorrelation", "Cross-correlation"]
+RECORD_PANELS = ["Prediction", "Inputs", "Autocorrelation", "Cross-correlation"]
 LINEAR, MODEL_PANELS = ["Linear kernel $h_1$"], ["Hankel singular values", "Poles"]
 
 
 @pytest.mark.parametrize(
     ("system", "omega", "kernels"),
     [
-        (MIMO, OMEGA, [*LINEAR, "Quadratic kernel $|h_2|$", "Residual"]),
+        (MIMO, OMEGA, ["Quadratic kernel $|h_2|$", "Residual"]),
         (LQOSystem(-2, 1, 3), np.r_[0, OMEGA], LINEAR),
         (
             LQOSystem(-2, 1, M=5),
@@ -301,7 +301,7 @@ def test_report_of_records():
     render(figure)
     kernels = [*LINEAR, "Quadratic kernel $h_2$", "Residual"]
     assert titles(figure) == [*RECORD_PANELS, *kernels, *MODEL_PANELS]
-    assert "model - first estimate" in figure.subfigs[4].axes[1].get_title()
+    assert "model - first estimate" in figure.subfigs[6].axes[1].get_title()
     assert re.search("real, \u03c4 = (500 ms|0.500 s)", texts(figure))
     assert titles(fit_report(pipeline[-1].rom_, records)) == [*RECORD_PANELS, *MODEL_PANELS]
 

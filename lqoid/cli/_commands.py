@@ -5,6 +5,7 @@ import re
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -85,7 +86,8 @@ def _with_outputs(
         if arguments.y:
             raise
         return None
-    return records if y.notnull().any() else None
+    # A constant column only holds the place of a measurement.
+    return records if arguments.y or (y.max("time") > y.min("time")).any() else None
 
 
 def _read_outputs(
@@ -93,7 +95,7 @@ def _read_outputs(
 ) -> xr.DataArray:
     """Read the columns that the user names, else those with the model's labels, else the usual."""
     options = reading_options(arguments)
-    named = {"u": arguments.u or inputs, "y": arguments.y or outputs or None}
+    named: dict[str, Any] = {"u": arguments.u or inputs, "y": arguments.y or outputs or None}
     try:
         data = lqoid.read_data(arguments.input, **options | named)
     except ValueError:
@@ -126,8 +128,14 @@ def run_export(arguments: argparse.Namespace) -> None:
     if name is None:
         name = re.sub(r"\W", "_", path.stem, flags=re.ASCII)
         name = name if name[0].isalpha() else "plant"
-    discrete = _discretized(load_model(arguments.model), arguments)
+    system, dt = load_model(arguments.model), arguments.dt or 1 / arguments.fs
+    system = system.replace(hold=arguments.hold) if arguments.hold else system
+    if system.noise is not None and system.noise._holds_at(dt) and arguments.band is None:
+        discrete = system.predictor()
+    else:
+        discrete = system.discretize(dt, band=arguments.band)
     source = discrete.to_c(name, arguments.real)
+    _say_what_is_assumed(system, discrete)
     if arguments.output is None:
         sys.stdout.write(source)
         return
@@ -138,18 +146,7 @@ def run_export(arguments: argparse.Namespace) -> None:
     say(f"Wrote {name}_init and {name}_step to {arguments.output}{observer}")
 
 
-def _discretized(system: LQOSystem, arguments: argparse.Namespace) -> DiscreteLQOSystem:
-    """Return the predictor if it suits the arguments, and else the plain discrete model."""
-    noise, dt = system.noise, arguments.dt or (arguments.fs and 1 / arguments.fs)
-    if dt is None:
-        if noise is None:
-            raise ValueError("Give --dt or --fs: only a model of records has a rate of its own.")
-        dt = noise.dt
-    if arguments.hold is not None:
-        system = system.replace(hold=arguments.hold)
-    if noise is not None and noise._holds_at(dt) and arguments.band is None:
-        return system.predictor()
-    discrete = system.discretize(dt, band=arguments.band)
+def _say_what_is_assumed(system: LQOSystem, discrete: DiscreteLQOSystem) -> None:
     if not system.hold_is_given:
         warn(
             "unstated-hold",
@@ -157,13 +154,12 @@ def _discretized(system: LQOSystem, arguments: argparse.Namespace) -> DiscreteLQ
             "zero if your loop holds each sample, or --hold bandlimited if the input passes an "
             "anti-alias or reconstruction filter.",
         )
-    if noise is not None and discrete.noise is None:
+    if (noise := system.noise) is not None and discrete.noise is None:
         report(
             "note",
             f"The model of the noise holds for a sample time of {noise.dt:.6g} s only, so this "
-            "source takes no measurements. For an observer, leave out --dt and --fs.",
+            "source takes no measurements. For an observer, export at that sample time.",
         )
-    return discrete
 
 
 def run_demo(arguments: argparse.Namespace) -> None:

@@ -105,13 +105,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     export = commands.add_parser("export", help="write a saved model as C source for a loop")
     export.add_argument("model", metavar="MODEL", help="a model saved by lqoid fit")
-    rate = export.add_mutually_exclusive_group()
-    rate.add_argument(
-        "--dt",
-        type=_positive,
-        metavar="SECONDS",
-        help="the loop's sample time; by default that of the fitted records",
-    )
+    rate = export.add_mutually_exclusive_group(required=True)
+    rate.add_argument("--dt", type=_positive, metavar="SECONDS", help="the loop's sample time")
     rate.add_argument("--fs", type=_positive, metavar="HZ", help="or its sample rate")
     export.add_argument("-o", "--output", metavar="plant.c", help="by default standard output")
     export.add_argument(

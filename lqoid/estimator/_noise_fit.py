@@ -75,7 +75,8 @@ def on_grid(system: LQOSystem, records: xr.Dataset, values: np.ndarray) -> list[
         for name in ("u", WARMUP)
         if name in records
     }
-    return segments(xr.Dataset(inputs).assign(y=(("record", "time", "output"), values)))
+    bare = xr.Dataset(inputs).reset_coords(drop=True)  # a lone channel's label is no dimension
+    return segments(bare.assign(y=(("record", "time", "output"), values)))
 
 
 def bridged(u: np.ndarray, hold: str) -> np.ndarray:

@@ -45,8 +45,13 @@ def in_unit(text: str, unit: str | None) -> str:
     def converted(found: re.Match[str]) -> str:
         numbers, scale = (found[2], 2 * np.pi) if found[2] else (found[1], 1)
         mantissas = (x.partition("e")[0] for x in re.findall(_NUMBER, numbers))
-        digits = max(3, *(len(x.replace(".", "").lstrip("0")) for x in mantissas))
-        scale /= frequency_scale(unit)
-        return f"{re.sub(_NUMBER, lambda x: f'{float(x[0]) * scale:.{digits}g}', numbers)} {unit}"
+        # A rounded number tells one digit less after a division by 2 pi.
+        digits = max(3, *(len(x.replace(".", "").lstrip("0")) - (not found[2]) for x in mantissas))
+
+        def rewritten(number: re.Match[str]) -> str:
+            value = float(number[0]) * scale / frequency_scale(unit)
+            return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
+
+        return f"{re.sub(_NUMBER, rewritten, numbers)} {unit}"
 
     return _IN_RADIANS.sub(converted, text)

@@ -259,3 +259,9 @@ def test_pymor_gets_the_sample_time_and_a_mat_file_is_refused(tmp_path):
         exchange.to_mat(discrete, tmp_path / "model.mat")
     pytest.importorskip("pymor")
     assert exchange.to_pymor(discrete.replace(M=None)).sampling_time == 0.25
+
+
+def test_the_band_limited_fit_sums_its_error_in_chunks(monkeypatch):
+    whole = full_system().discretize(0.3, "bandlimited").error
+    monkeypatch.setattr("lqoid.system._means._CHUNK_ENTRIES", 40)
+    assert full_system().discretize(0.3, "bandlimited").error == pytest.approx(whole, rel=1e-9)
