@@ -96,6 +96,18 @@ def test_the_outputs_tell_a_state_that_is_not_rest(model, delay):
     assert_allclose(steady, 1.5, rtol=0.03)
 
 
+def test_a_forecast_without_measurements_is_the_prediction(model):
+    data = from_records(*run(2, 50)[:2], dt=1, hold="linear")
+    assert_allclose(model.forecast(data, 50), model.predict(data), atol=1e-12)
+
+
+def test_a_lone_labelled_channel_keeps_its_label():
+    data = records(*run(2, 300)[:2]).assign_coords(input="valve", output="flow")
+    model = QuadBTEstimator(r=1).fit(data.assign(y=data["y"] + 0.1 * np.cos(np.arange(300) ** 2)))
+    assert model.rom_.output_labels == ("flow",)
+    assert rms(model.forecast(data) - data["y"]) < 4 * SIZE
+
+
 def test_outputs_to_come_are_forecast_with_a_growing_deviation(model):
     u, y, _ = run(3, 300)
     ahead, std = model.forecast(records(u, np.where(np.arange(300) < 280, y, np.nan)), 1, True)

@@ -311,8 +311,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
             Also return the standard deviation of the forecast's error against the measurement. It
             covers the noise and any gaps, for inputs like those in the training records.
         x0 : "steady", optional
-            Start settled under the first input. By default a record starts from rest, as a stream
-            of `predictor` does. Once its outputs have rejected that, they tell its state.
+            Start settled under the first input. By default a record starts from rest, as in
+            `predict`. Once its outputs have rejected that, they tell its state.
 
         Returns
         -------

@@ -1,6 +1,6 @@
 """Forecasts of records: the predictor's simulation, plus a forecast of its residual.
 
-A record starts from rest, as a stream does. Once its outputs have rejected that, an extended Kalman
+A record starts from rest, as in `predict`. Once its outputs have rejected that, an extended Kalman
 filter for the unknown first state takes over. Like the rest, that choice reads no later output.
 """
 
@@ -130,7 +130,7 @@ def _of_stretch(
     """Forecast an even stretch: `u` (nt, m) without gaps, and `y` (nt, p)."""
     noise = model.noise
     assert noise is not None
-    simulated = model.simulate(u, x0=x0).reshape(y.shape)
+    simulated = model.simulate(u, x0=x0 or np.zeros(model.n_states)).reshape(y.shape)
     disturbance, std = noise._forecast(y - simulated, horizon)
     plain = simulated + disturbance, std
     if prior is None or model._steady_gain is None or horizon >= len(y):
