@@ -154,6 +154,7 @@ def test_exact_records_do_not_amplify_a_later_noise():
     assert noise.covariance.item() < 1e-10
 
 
+@pytest.mark.filterwarnings("ignore:.*unresolved")
 def test_a_band_limited_predictor_is_causal_and_corrected(tmp_path):
     system, rng = LQOSystem(-2.5, 2.5, -1, D=1, hold="bandlimited"), np.random.default_rng(0)
     u, t = signal.lfilter(*signal.butter(6, 0.4), rng.standard_normal(1200)), np.arange(1200)

@@ -96,7 +96,8 @@ class StepTest:
             listed = ", ".join(with_error(x, std, 4, "+-") for x, std in pairs)
             lines.append(f"  of that dead time, the model's delay [{unit}]: {listed}")
         if system.M.any():
-            steps = zip(inputs, self.levels, self.levels + self.sizes, strict=False)
+            lows = np.round(self.levels / self.sizes, 4) * self.sizes + 0.0  # without round-off
+            steps = zip(inputs, lows, lows + self.sizes, strict=False)
             listed = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, low, high in steps)
             lines.append(f"  with a square, these depend on the step: {listed}")
         return [f"{title}:", *lines]

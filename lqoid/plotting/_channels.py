@@ -44,7 +44,11 @@ class ChannelPanels:
             handles, labels = top.get_legend_handles_labels()
             legend |= dict(zip((x.partition(" (")[0] for x in labels), handles, strict=True))
             top.set_title(name, size="small", loc="right", pad=3)
+            low, high = top.get_ylim()
+            if high > 10 * low:  # unlabelled ticks would take most of the time of drawing
+                top.minorticks_off()
             for ax in cell:
+                ax.tick_params(axis="x", which="minor", bottom=False)
                 ax.tick_params(which="both", labelsize="x-small")
                 ax.set_ylabel(ax.get_ylabel() if column == 0 else "", size="small")
                 ax.yaxis.get_offset_text().set_size("x-small")

@@ -26,7 +26,7 @@ from lqoid.system import LQOSystem
 _MOST_OUTPUTS = 3
 _PANELS = (ChannelPanels, InputPanels, StepPanels)
 # Sizes are in inches, and the length of a line in characters.
-_WIDTH, _LINE_HEIGHT, _LINE_LENGTH, _TITLE_LENGTH = 10.0, 0.175, 115, 72
+_WIDTH, _LINE_HEIGHT, _LINE_LENGTH, _TITLE_LENGTH = 10.0, 0.18, 113, 72
 _ROW_HEIGHT, _TALL_ROW_HEIGHT, _MODEL_HEIGHT, _TITLE_HEIGHT = 3.6, 5.0, 2.7, 0.4
 # Poles whose frequencies differ by less than this share would merge beside their mirror images.
 _NARROW = 0.1
@@ -219,13 +219,12 @@ def _text_height(lines: list[str]) -> float:
 
 def _write(part: Any, lines: list[str], doubts: list[str], margin: float) -> None:
     """Write a block of text under a `margin`, with the warnings in red below it."""
-    font = {"family": "monospace", "size": 10, "va": "top", "in_layout": False}
+    font = {"family": "monospace", "size": 10, "in_layout": False}
     height = _text_height(lines + doubts) + margin
     top = 1 - (margin + _LINE_HEIGHT / 2) / height
-    part.text(0.015, top, "\n".join(map(literal, lines)), **font)
-    if doubts:
-        below = top - len(lines) * _LINE_HEIGHT / height
-        part.text(0.015, below, "\n".join(map(literal, doubts)), color=ERROR_COLOR, **font)
+    part.text(0.015, top, "\n".join(map(literal, lines)), va="top", **font)
+    if doubts:  # from the bottom up, since the lines above are as high as the resolution makes them
+        part.text(0.015, 0, "\n".join(map(literal, doubts)), color=ERROR_COLOR, va="bottom", **font)
 
 
 def _write_title(part: Any, model: Any, data: Any, level: float) -> None:
