@@ -31,7 +31,6 @@ class Recurrence:
             forecast = np.hstack([*model.noise.coefficients[::-1], np.zeros((self.p, self.p))])
             self.n_noise = forecast.shape[1]
             self.update = linalg.block_diag(forecast, self.update)
-            self.linear = np.pad(self.linear, ((0, 0), (self.n_noise, 0)))
         self.quadratic = model.M.reshape(-1, self.n) if model.M.any() else None
         # Round-off must not make a sum of squares negative: users take its root.
         self.floor = np.where(is_square, 0, -np.inf)
@@ -56,6 +55,7 @@ class Stream:
         noise, self._x, inputs = np.split(self._vector[:-1], [n_noise, n_noise + n])
         self._latest, self._older, self._newer = inputs[:m], inputs[m:], inputs[:-m]
         self._noise, self._older_noise, self._newer_noise = noise[-p:], noise[:-p], noise[p:]
+        self._plant = self._vector[n_noise:]
         self._updated = self._vector[n_noise - len(self._noise) : n_noise + n]
         # The output of the latest sample without the disturbance, if there is a model of that.
         self._noise_free: Any = None
@@ -107,7 +107,7 @@ class Stream:
         else:
             self._start(np.full(model.m, u, float))
 
-        y = model.linear.dot(self._vector)
+        y = model.linear.dot(self._plant)
         if model.p == 1:
             y = y.item()
             if model.quadratic is not None:

@@ -23,6 +23,8 @@ def forward(fit: RecordFit, may_square: bool) -> RecordFit:
     while idle < _PATIENCE and fit.order < capacity(fit.objective, SMALL) and not fit.is_exact:
         fit = descend(grown(fit, 1, 2).reweighted(), 2 * TRIAL[0], 10 * TRIAL[1]).reweighted()
         share = (fit.objective.noise.variances / best.objective.noise.variances).mean()
-        logger.info("Forward selection leaves %.3g at %d states.", fit.mean_squares.mean(), fit.order)
+        logger.info(
+            "Forward selection leaves %.3g at %d states.", fit.mean_squares.mean(), fit.order
+        )
         best, idle = (fit, 0) if share < 1 - _WORTH_A_STEP else (best, idle + 1)
     return replace(best, objective=replace(best.objective, is_dense=False))

@@ -75,4 +75,6 @@ class Region:
 
 def _resonators(damping: float, duration: float) -> np.ndarray:
     """Return poles that are their own width apart, from those that a record resolves to Nyquist."""
-    return np.exp(np.arange(np.log(np.pi), -np.log(damping * duration), -2 * damping)) * (1j - damping)
+    return np.exp(np.arange(np.log(np.pi), -np.log(damping * duration), -2 * damping)) * (
+        1j - damping
+    )
