@@ -11,7 +11,7 @@ from lqoid.fit._engine import capacity, descend, grown, logger
 from lqoid.fit._records._forms import MOST_SQUARED, SMALL, TRIAL, with_products
 from lqoid.fit._records._objective import RecordFit
 
-# A step is idle unless it takes this share off the variance. The search ends after so many in a row.
+# A step is idle unless it takes this share off the variance. So many in a row end the search.
 _WORTH_A_STEP, _PATIENCE = 0.05, 2
 
 
