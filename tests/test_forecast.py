@@ -159,7 +159,8 @@ def test_a_band_limited_predictor_is_causal_and_corrected(tmp_path):
     system, rng = LQOSystem(-2.5, 2.5, -1, D=1, hold="bandlimited"), np.random.default_rng(0)
     u, t = signal.lfilter(*signal.butter(6, 0.4), rng.standard_normal(1200)), np.arange(1200)
     y = system.simulate(u, t) + 1e-4 * rng.standard_normal(1200)
-    model = QuadBTEstimator().fit(from_records(u[:800], y[:800], dt=1, hold="bandlimited"))
+    training = from_records(u[:800], y[:800], dt=1, hold="bandlimited")
+    model = QuadBTEstimator(r=1, quadratic=False).fit(training)
     ahead, std = model.forecast(from_records(u, y, dt=1), 20, return_std=True)
     assert rms((ahead - y)[800:-64]) < 0.7 * rms((system.discretize(1).simulate(u) - y)[800:-64])
     assert rms(((ahead - y) / std)[800:-64]) < 1.3
