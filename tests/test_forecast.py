@@ -13,7 +13,8 @@ from sklearn.model_selection import GridSearchCV
 
 import lqoid
 from lqoid import LQOSystem, NoiseModel, QuadBTEstimator, from_records, metrics
-from lqoid.estimator._noise_fit import autoregression
+from lqoid.estimator._noise_fit import autoregression, with_noise
+from lqoid.fit import Result
 
 PLANT = LQOSystem(-1 / 8, 1 / 8, 1, 0.5, hold="zero")
 POLE, SIZE = 0.9, 0.02
@@ -154,13 +155,14 @@ def test_exact_records_do_not_amplify_a_later_noise():
     assert noise.covariance.item() < 1e-10
 
 
-@pytest.mark.filterwarnings("ignore:.*unresolved")
-def test_a_band_limited_predictor_is_causal_and_corrected(tmp_path):
+def test_a_band_limited_predictor_is_causal_and_corrected(model, tmp_path):
     system, rng = LQOSystem(-2.5, 2.5, -1, D=1, hold="bandlimited"), np.random.default_rng(0)
     u, t = signal.lfilter(*signal.butter(6, 0.4), rng.standard_normal(1200)), np.arange(1200)
     y = system.simulate(u, t) + 1e-4 * rng.standard_normal(1200)
     training = from_records(u[:800], y[:800], dt=1, hold="bandlimited")
-    model = QuadBTEstimator(r=1, quadratic=False).fit(training)
+    result = with_noise(Result(system, np.ones(1), None, 0.0, 0.0), training)
+    model = with_system(model, result.system)
+    model._retained = None  # its records are those of another plant
     ahead, std = model.forecast(from_records(u, y, dt=1), 20, return_std=True)
     assert rms((ahead - y)[800:-64]) < 0.7 * rms((system.discretize(1).simulate(u) - y)[800:-64])
     assert rms(((ahead - y) / std)[800:-64]) < 1.3
