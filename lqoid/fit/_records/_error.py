@@ -1,6 +1,6 @@
 """The error that a model of records is expected to have, on a fresh input like the recorded one.
 
-That input is the recorded one backwards, with each channel turned by another share of its length.
+That input runs backwards along the recorded one and turns round, from another place in each channel.
 It has the same levels and the same spectrum, but its steps meet other states and other inputs.
 """
 
@@ -21,6 +21,8 @@ from lqoid.system import LQOSystem
 _PIECES = 4
 # Multiples of this are spread evenly over a turn, for any number of inputs.
 _GOLDEN = (5**0.5 - 1) / 2
+# Its start is sought within this share of a piece.
+_NEARBY = 0.05
 
 Finish = Callable[[LQOSystem], LQOSystem]
 
@@ -37,9 +39,9 @@ class Probe:
         """Take some of the recorded inputs, or fresh ones like them."""
         signals, inputs = excitation.signals, []
         for piece in (signals.pieces[k] for k in spread(len(signals.pieces), _PIECES)):
-            u, turns = piece.u, len(piece) * (_GOLDEN * np.arange(1, len(piece.u) + 1) % 1)
+            u = piece.u
             if is_fresh:
-                u = np.array([np.roll(x[::-1], int(k)) for x, k in zip(u, turns, strict=True)])
+                u = np.array([_turned(x, _GOLDEN * k % 1) for k, x in enumerate(u, 1)])
             inputs.append(
                 (u.T * signals.input_size, piece.step * signals.dt * np.arange(len(piece)))
             )
@@ -101,3 +103,13 @@ class Evidence:
         size = self.probe.size(best, outputs)
         squares = [self.probe.distance(finish(other), outputs) ** 2 for other in self.others]
         return outputs, size, np.sqrt(np.median(squares, axis=0)) / size if squares else 0 * size
+
+
+def _turned(u: np.ndarray, share: float) -> np.ndarray:
+    """Run backwards from about this share of a signal, and then forwards again.
+
+    It starts at a value like the signal's first, since a jump might hold what the signal lacks.
+    """
+    first = int(share * (len(u) - 1))
+    first += int(np.abs(u[first : first + 1 + int(_NEARBY * len(u))] - u[0]).argmin())
+    return np.concatenate([u[first:0:-1], u])[: len(u)]

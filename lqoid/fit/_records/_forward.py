@@ -2,33 +2,52 @@
 
 The square of a lightly damped mode is slow, and hardly correlates with the input. A search that
 models the colour of its residual takes it for a disturbance, and never finds the mode. This one
-takes the errors for white, and adds the best of all resonators until two in a row gain little.
+takes the errors for white, and adds the best of all resonators. Products of states can follow any
+slow disturbance too, so each step is judged on rows that it has not been fitted to.
 """
 
-from dataclasses import replace
+import numpy as np
 
 from lqoid.fit._engine import capacity, descend, grown, logger
-from lqoid.fit._records._forms import MOST_SQUARED, SMALL, TRIAL, with_products
+from lqoid.fit._records._forms import MOST_SQUARED, SMALL, with_products
 from lqoid.fit._records._objective import RecordFit
+from lqoid.fit._records._signals import Signals
 
-# A step is idle unless it takes this share off the variance. So many in a row end the search.
+# The search has about this many rows. The last of this many parts of each piece is held out.
+_ROWS, _PARTS = 2048, 5
+# The steps and the relative tolerance of its descents.
+_DESCENT = (8, 0.01)
+# A step is idle unless it takes this share off the held-out error. So many in a row end the search.
 _WORTH_A_STEP, _PATIENCE = 0.05, 2
+# It has found what was missing if that error falls by this factor, and ends at its square.
+_FOUND = 4.0
 
 
-def forward(fit: RecordFit, may_square: bool, goal: float) -> RecordFit:
-    """Add sections while they explain the plain output error, until its square is below `goal`."""
-    fit = replace(fit, objective=replace(fit.objective, is_dense=True)).weighted("plain", False)
+def forward(fit: RecordFit, may_square: bool) -> RecordFit | None:
+    """Return a fit with the sections that explain far more of the outputs, if there are any."""
+    whole = fit.objective.excitation.signals
+    signals = whole.thinned(_ROWS)
+    is_late = [np.arange(len(x)) >= len(x) - len(x) // _PARTS for x in signals.pieces]
+    pairs = list(zip(signals.pieces, is_late, strict=True))
+    early = signals.with_outputs([np.where(late, np.nan, x.y) for x, late in pairs])
+    held_out = signals.with_outputs([np.where(late, x.y, np.nan) for x, late in pairs])
+    if not (early.counts.all() and held_out.counts.all()):
+        return None
+    fit = fit.on(early, is_dense=True).weighted("plain", False)
+    first = least = _error(fit, held_out)
     best = fit = with_products(fit, MOST_SQUARED).reweighted() if may_square else fit
-    idle = 0
-    while (
-        idle < _PATIENCE
-        and fit.order < capacity(fit.objective, SMALL)
-        and best.mean_squares.max() > goal
-    ):
-        fit = descend(grown(fit, 1, 2).reweighted(), 2 * TRIAL[0], 10 * TRIAL[1]).reweighted()
-        share = (fit.objective.noise.variances / best.objective.noise.variances).mean()
-        logger.info(
-            "Forward selection leaves %.3g at %d states.", fit.mean_squares.mean(), fit.order
-        )
-        best, idle = (fit, 0) if share < 1 - _WORTH_A_STEP else (best, idle + 1)
-    return replace(best, objective=replace(best.objective, is_dense=False))
+    idle, most = 0, capacity(fit.objective, SMALL)
+    while idle < _PATIENCE and fit.order < most and least > first / _FOUND**2:
+        fit = descend(grown(fit, 1, 2).reweighted(), *_DESCENT).reweighted()
+        error, idle = _error(fit, held_out), idle + 1
+        logger.info("Forward selection leaves %.3g at %d states.", error, fit.order)
+        if error < (1 - _WORTH_A_STEP) * least:
+            best, least, idle = fit, error, 0
+    return best.on(whole, is_dense=False) if _FOUND * least < first else None
+
+
+def _error(fit: RecordFit, signals: Signals) -> float:
+    """Return the mean squared error on other outputs of the same pieces."""
+    outputs = fit.solution.regressors.outputs(fit.solution.coefficients)
+    errors = [x.y - y for x, y in zip(signals.pieces, outputs, strict=True)]
+    return float(np.nanmean(np.hstack(errors) ** 2))

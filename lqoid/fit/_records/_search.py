@@ -106,10 +106,9 @@ def explore(fit: RecordFit, choices: Choices) -> tuple[RecordFit, Choices]:
             if CHANGED * squared.cost < fit.cost or squared.mean_squares.max() > 1 / CHANGED:
                 squared = _on_output_error(squared.weighted("quasi"), choices)
         fit = squared
-    if fit.mean_squares.max() > _UNEXPLAINED and fit.order < SMALL:
-        other = forward(fit, choices.quadratic is not False, _UNEXPLAINED / CHANGED**3)
-        if CHANGED**2 * other.mean_squares.mean() < fit.mean_squares.mean():
-            fit = _on_output_error(other.weighted("quasi"), choices)
+    is_unexplained = fit.mean_squares.max() > _UNEXPLAINED and fit.order < SMALL
+    if is_unexplained and (other := forward(fit, choices.quadratic is not False)):
+        fit = _on_output_error(other.weighted("quasi"), choices)
     if fit.objective.weighting != "whitened":
         fit = fit.weighted("whitened")
     fit, choices = without_feigned_feedthrough(fit, choices)
