@@ -15,8 +15,7 @@ from lqoid.estimator._numbers import time_unit, with_error
 from lqoid.estimator._pickles import register_retired_modules
 from lqoid.estimator._power_fit import power_error
 from lqoid.estimator._record_kernels import memory_of, tabulated
-from lqoid.estimator._record_score import _r_squared as r_squared
-from lqoid.estimator._record_score import scored_outputs, without_fills
+from lqoid.estimator._record_score import r_squared, scored_outputs, without_fills
 from lqoid.estimator._settings import check_choice, check_count, check_quadratic
 from lqoid.estimator._steps import MOST_CHANNELS, StepTest, gain_unit
 

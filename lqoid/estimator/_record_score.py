@@ -196,7 +196,7 @@ def score_records(system: LQOSystem, data: xr.Dataset) -> float:
     with np.errstate(all="ignore"):
         usable = ~np.isnan(y)
         scores = [
-            _r_squared(y[usable[..., k], k], simulated[usable[..., k], k])
+            r_squared(y[usable[..., k], k], simulated[usable[..., k], k])
             for k in np.flatnonzero(usable.any(axis=(0, 1)))
         ]
     if not scores:
@@ -208,7 +208,8 @@ def score_records(system: LQOSystem, data: xr.Dataset) -> float:
     return float(np.mean(scores))
 
 
-def _r_squared(measured: np.ndarray, simulated: np.ndarray) -> float:
+def r_squared(measured: np.ndarray, simulated: np.ndarray) -> float:
+    """Give the R-squared of one output's samples. Always finite."""
     size = np.ptp(measured)
     if size == 0:  # As in scikit-learn, a constant output is matched or it is not.
         return float(np.allclose(simulated, measured, rtol=1e-9, atol=0))

@@ -137,9 +137,9 @@ def _searched(start: AnyFit, most: int, path: list[Sections]) -> AnyFit:
 
 def _merged(fit: AnyFit) -> AnyFit:
     """Try the balanced truncation. Elimination misses states that share the work of fewer."""
-    if fit.order <= 2 or not (trial := fit.at(fit.merged())).order < fit.order:
+    if fit.order <= 2 or (sections := fit.merged()).order >= fit.order:
         return fit
-    trial = _tried(trial, _cost_to_match(fit, trial.order))
+    trial = _tried(fit.at(sections), _cost_to_match(fit, sections.order))
     if criterion(trial) >= criterion(fit):
         return fit
     logger.info("%d balanced states do as well as %d.", trial.order, fit.order)

@@ -17,9 +17,9 @@ from lqoid.fit._records._signals import Signals
 _ROWS, _PARTS = 2048, 5
 # The steps and the relative tolerance of its descents.
 _DESCENT = (8, 0.01)
-# A step is idle unless it takes this share off the held-out error. So many in a row end the search.
+# A step is idle unless it takes this share off the error. So many in a row end the search.
 _WORTH_A_STEP, _PATIENCE = 0.05, 2
-# It has found what was missing if that error falls by this factor, and ends at its square.
+# It has succeeded if the held-out error falls by this factor, and ends at its square.
 _FOUND = 4.0
 
 
@@ -38,11 +38,15 @@ def forward(fit: RecordFit, may_square: bool) -> RecordFit | None:
     best = fit = with_products(fit, MOST_SQUARED).reweighted() if may_square else fit
     idle, most = 0, capacity(fit.objective, SMALL)
     while idle < _PATIENCE and fit.order < most and least > first / _FOUND**2:
+        before = fit.mean_squares.mean()
         fit = descend(grown(fit, 1, 2).reweighted(), *_DESCENT).reweighted()
-        error, idle = _error(fit, held_out), idle + 1
+        error = _error(fit, held_out)
         logger.info("Forward selection leaves %.3g at %d states.", error, fit.order)
-        if error < (1 - _WORTH_A_STEP) * least:
-            best, least, idle = fit, error, 0
+        # So few rows tell an error roughly, so it need not fall at every step.
+        is_idle = max(error / first, fit.mean_squares.mean() / before) > 1 - _WORTH_A_STEP
+        idle = (idle + 1) * is_idle
+        if error < least:
+            best, least = fit, error
     return best.on(whole, is_dense=False) if _FOUND * least < first else None
 
 

@@ -28,7 +28,8 @@ class Linearised:
     ----------
     free : the mask of the sections' free parameters, flattened.
     gradients : ndarray of shape (parameters, draws)
-    shifts : ndarray of shape (draws, p, regressors), what each draw adds to the coefficients.
+    shifts : ndarray of shape (draws, p, regressors), what each draw adds to the coefficients, in
+        the coordinates that whiten the normal matrix.
     gains : ndarray of shape (draws,), what those shifts take off its cost.
     """
 
@@ -173,8 +174,7 @@ def linearise(regression: Regression, draws: Draws | None = None) -> Linearised:
     hessian, gradients, gains = np.zeros((size, size)), np.zeros((size, count)), np.zeros(count)
     shifts = np.zeros((count, *regression.coefficients.shape))
     for group, root, pull, parts in zip(groups, regression.roots, pulls, sums, strict=True):
-        pull = pull @ root.T
-        shifts[:, group.outputs] = pull @ root
+        shifts[:, group.outputs] = pull = pull @ root.T
         gains += np.sum(pull**2, axis=2) @ (1 / group.variances)
         for curvature, scores in (each.projected(root, pull) for each in parts):
             hessian, gradients = hessian + curvature, gradients + scores

@@ -25,6 +25,9 @@ from lqoid.system import LQOSystem
 # A residual with less than the first share of the variance is round-off. Below the second, a fit is
 # exact.
 _ROUND_OFF, _EXACT = 1e-20, 1e-16
+# Below this share, states that share the work of fewer are merged. Above it the widest gap in the
+# Hankel singular values may lie among the true states.
+_CLEAN = 1e-6
 # Up to this many outputs get a colour each. More share one, which keeps the time linear.
 _FEW_OUTPUTS = 4
 # Until there is a residual, the noise is taken for this small, so that the prior has little say.
@@ -305,7 +308,7 @@ class RecordFit(Fit):
         return linear, np.sum(bends**2, axis=(0, 2))
 
     def merged(self) -> Sections:
-        return self.truncated(None)
+        return self.truncated(None) if self.mean_squares.max() < _CLEAN else self.sections
 
     def truncated(self, order: int | None) -> Sections:
         """Return its balanced truncation, with all channels alike; by default at the widest gap."""

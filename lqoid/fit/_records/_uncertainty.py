@@ -122,9 +122,8 @@ def plausible(fit: RecordFit, retimed: Retimed) -> list[LQOSystem]:
     for step, shift in zip((root @ gradients).T @ root, drawn.shifts, strict=True):
         for group, own in zip(solution.groups, solution.roots, strict=True):
             pulls = np.sqrt(np.outer(group.variances, solution.ridge(group)))
-            shift[group.outputs] += pulls * rng.standard_normal(pulls.shape) @ own.T @ own
-        other = retimed(fit, rng).moved(step)
-        found.append(other.system(other.solution.coefficients + shift))
+            shift[group.outputs] += pulls * rng.standard_normal(pulls.shape) @ own.T
+        found.append(_shifted(retimed(fit, rng).moved(step), shift))
     return found
 
 
@@ -147,5 +146,12 @@ def alternatives(fit: RecordFit, retimed: Retimed, rng: np.random.Generator) -> 
         root = _covariance_root(fit, hessian)
         for step, shift in zip((root @ gradients).T @ root, drawn.shifts, strict=True):
             # The valley of good fits is curved, so the output map is solved for anew.
-            other = retimed(fit, rng).moved(size * step)
-            yield other.system(other.solution.coefficients + size * shift)
+            yield _shifted(retimed(fit, rng).moved(size * step), size * shift)
+
+
+def _shifted(fit: RecordFit, shift: np.ndarray) -> LQOSystem:
+    """Move the coefficients under the fit's own covariance, whose wide axes turn with the poles."""
+    coefficients = fit.solution.coefficients.copy()
+    for group, root in zip(fit.solution.groups, fit.solution.roots, strict=True):
+        coefficients[group.outputs] += shift[group.outputs] @ root
+    return fit.system(coefficients)
