@@ -108,7 +108,9 @@ class SquaredKernelFit(_SquaredFit[KernelFit]):
         return (RecordsFit if has_records(data) else KernelFit).score(system, data, norm)
 
     def result(self, r: int | None) -> Result:
-        result = Squaring(self.linear.reducer, self.squares).result(r)
+        reducer = self.linear.reducer
+        result = Squaring(reducer, self.squares).result(r)
+        result = self.linear.dead_time.noted_in(result, reducer, self.squares)
         assert result.factor is not None
         return self._completed(result, *map(self.linear.as_given, (result.system, result.factor)))
 

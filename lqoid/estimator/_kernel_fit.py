@@ -11,7 +11,7 @@ from lqoid.data import dataset_of, kernels_of, read_samples, read_samples_for, w
 from lqoid.estimator._protocol import Account, Norm
 from lqoid.estimator._settings import check_settings
 from lqoid.estimator._summary import of_bad_samples, of_validity
-from lqoid.fit import Reducer, Result, prepare
+from lqoid.fit import DeadTime, Reducer, Result, prepare
 from lqoid.samples import KernelSamples, Squares, Weighting, relative_error
 from lqoid.system import LQOSystem
 
@@ -23,11 +23,12 @@ _PASSIVE = 1.05
 class KernelFit:
     """The `Fitted` of kernels.
 
-    The `reducer` works on inputs in units of their scale; `labels` are keywords for `LQOSystem`.
-    `kernels` is a copy of the data, unless they are too large.
+    The `reducer` works on inputs in units of their scale, and without their `dead_time`. `labels`
+    are keywords for `LQOSystem`. `kernels` is a copy of the data, unless they are too large.
     """
 
     reducer: Reducer
+    dead_time: DeadTime
     labels: dict[str, Any]
     kernels: xr.Dataset | None
 
@@ -41,9 +42,12 @@ class KernelFit:
         scale = settings.input_scale
         if scale is not None and settings.feedthrough is not None:
             settings = replace(settings, feedthrough=settings.feedthrough * scale)
+        dead_time, samples = DeadTime.taken_from(
+            samples.for_input_scale(scale), settings, bool(squares)
+        )
         samples = replace(samples, squares=squares if settings.refine is None else None)
-        reducer = prepare(samples.for_input_scale(scale), settings, are_factors=bool(squares))
-        return cls(reducer, samples.labels, kernels_of(data))
+        reducer = prepare(samples, settings, are_factors=bool(squares))
+        return cls(reducer, dead_time, samples.labels, kernels_of(data))
 
     @staticmethod
     def score(system: LQOSystem, data: xr.Dataset, norm: Norm) -> float:
@@ -54,15 +58,15 @@ class KernelFit:
     def samples(self) -> xr.Dataset:
         if self.kernels is not None:
             return self.kernels
-        read = dataset_of(self.reducer.observations, self.reducer.settings.input_scale)
-        return with_labels(read, self.labels)
+        observations = self.dead_time.original or self.reducer.observations
+        return with_labels(dataset_of(observations, self.reducer.settings.input_scale), self.labels)
 
     def for_order(self, r: int | None) -> "KernelFit":
         reducer = self.reducer.for_order(r)
         return self if reducer is self.reducer else replace(self, reducer=reducer)
 
     def result(self, r: int | None) -> Result:
-        result = self.reducer.result(r)
+        result = self.dead_time.noted_in(self.reducer.result(r), self.reducer)
         return replace(result, system=self.as_given(result.system).replace(**self.labels))
 
     def describe(self, result: Result) -> Account:
@@ -75,14 +79,17 @@ class KernelFit:
         return Account(source, lines, self._passive_gain(result))
 
     def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
-        models = self.reducer.alternatives(r, rng)
-        return (self.as_given(model).replace(**self.labels) for model in models)
+        models = self.dead_time.alternatives(self.reducer.best_estimate(r), rng)
+        return (self._unscaled(model).replace(**self.labels) for model in models)
 
     def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        return self.reducer.alternative_poles(r, rng)
+        return self.dead_time.alternative_poles(self.reducer.best_estimate(r), rng)
 
     def as_given(self, system: LQOSystem) -> LQOSystem:
-        """Return a model of the reducer's for the inputs as the user gave them."""
+        """Return a model of the reducer's for the inputs as given, and with their delay."""
+        return self._unscaled(self.dead_time.put_into(system))
+
+    def _unscaled(self, system: LQOSystem) -> LQOSystem:
         scale = self.reducer.settings.input_scale
         return system if scale is None else system.replace(B=system.B / scale, D=system.D / scale)
 

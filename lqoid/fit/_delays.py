@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft, linalg
 
@@ -31,9 +33,18 @@ _MANY_STATES, _LARGE_SHARE = 5, 0.3
 
 def kernel_delays(samples: KernelSamples) -> np.ndarray:
     """Estimate the dead time (m,) of each input, in seconds."""
+    return _least(samples, _onset if samples.domain == "time" else _simplest_delay)
+
+
+def first_signals(samples: KernelSamples) -> np.ndarray:
+    """Return the time (m,) at which each input's response first stands out of the noise."""
+    return _least(samples, _first_signal)
+
+
+def _least(samples: KernelSamples, find: Callable[[np.ndarray, np.ndarray], float]) -> np.ndarray:
+    """Give for each input the least time that is found in any of its channels."""
     kernel = samples.without_zero_kernels().kernels[0]
     responses, delays = _responses(kernel), np.zeros(samples.n_inputs)
-    find = _onset if samples.domain == "time" else _simplest_delay
     for k in range(samples.n_inputs):
         sizes = np.nansum(np.abs(responses[:, :, k]) ** 2, axis=0)
         found = []
@@ -52,17 +63,35 @@ def _responses(kernel: Kernel) -> np.ndarray:
     return values.reshape(len(values), -1, values.shape[-1])
 
 
-def _onset(t: np.ndarray, h: np.ndarray) -> float:
-    """Give the time at which the variance jumps, by Maeda's criterion, before the peak."""
+def _lead(h: np.ndarray) -> tuple[int, float, float]:
+    """Find where the variance jumps before the peak, by Maeda's criterion.
+
+    Return that place, the factor by which it jumps, and the deviation of the noise.
+    """
     end = min(int(np.argmax(np.abs(h) > np.abs(h).max() / 2)) + 3, len(h))
     squares = h[:end] ** 2 + (_FAINT * np.abs(h).max()) ** 2
     counts, sums = np.arange(1, end), np.cumsum(squares)[:-1]
     before, after = sums / counts, (squares.sum() - sums) / (end - counts)
     first = 1 + int(np.argmin(counts * np.log(before) + (end - counts) * np.log(after)))
-    if first + 1 >= len(h) or after[first - 1] < _QUIET**2 * before[first - 1]:
+    noise = min(np.std(h[-len(h) // 4 :]), np.median(np.abs(h[:first])) / _MEDIAN_DEVIATION)
+    return first, after[first - 1] / before[first - 1], noise
+
+
+def _first_signal(t: np.ndarray, h: np.ndarray) -> float:
+    """Give the first time of two close ones that are no noise, or that of half the peak."""
+    sizes = np.abs(h)
+    is_high = sizes > _SIGNAL * _lead(h)[2] + _FAINT * sizes.max()
+    is_high[:-2] &= is_high[1:-1] | is_high[2:]
+    first = np.argmax(is_high | (sizes > sizes.max() / 2))
+    return float(t[first]) if first else 0.0
+
+
+def _onset(t: np.ndarray, h: np.ndarray) -> float:
+    """Give the time at which a quiet lead ends."""
+    first, jump, noise = _lead(h)
+    if first + 1 >= len(h) or jump < _QUIET**2:
         return 0.0
     # A band-limited response rings before its peak, and all that stands out of the noise must stay.
-    noise = min(np.std(h[-len(h) // 4 :]), np.median(np.abs(h[:first])) / _MEDIAN_DEVIATION)
     rings = np.abs(h[:first]) > _SIGNAL * noise + _FAINT * np.abs(h).max()
     if rings.any():
         return float(t[max(rings.argmax() - 1, 0)]) * (rings.argmax() > 1)

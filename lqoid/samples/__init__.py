@@ -1,5 +1,6 @@
 """What an estimator sees of the data, and how far a model is from it. NumPy only; private."""
 
+from lqoid.samples._advance import advanced, phase_lags
 from lqoid.samples._block import Block
 from lqoid.samples._evaluation import KernelEvaluator, as_table
 from lqoid.samples._factored_misfit import FactoredMisfit, whole_lines
@@ -50,6 +51,7 @@ __all__ = [
     "Stored",
     "Table",
     "Weighting",
+    "advanced",
     "as_table",
     "axis_weights",
     "choose_weighting",
@@ -60,6 +62,7 @@ __all__ = [
     "locate",
     "lump_weights",
     "nearest",
+    "phase_lags",
     "relative_error",
     "relative_noise",
     "spread",

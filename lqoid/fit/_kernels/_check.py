@@ -23,7 +23,7 @@ def of_aliasing(step: float) -> Doubt:
     message = (
         f"The grid does not resolve the dynamics: with a step of {step:.3g} s, "
         "the response changes too much between samples. Sample more finely, cut off bad first "
-        "samples, or for a dead time put lqoid.Delay() first in a pipeline."
+        "samples, or for a dead time fit with delay='auto'."
     )
     return Doubt("aliasing", message)
 

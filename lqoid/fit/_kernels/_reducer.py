@@ -1,7 +1,6 @@
 """All of a fit to kernels that does not depend on the order, and the result for each order."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,7 +17,6 @@ from lqoid.fit._kernels._noise import find_suspects
 from lqoid.fit._kernels._reduction import count_above, reduce
 from lqoid.fit._kernels._reference import Reference, fit_reference, recover
 from lqoid.fit._kernels._search import restored, starts
-from lqoid.fit._kernels._uncertainty import refits, refitted_poles
 from lqoid.fit._result import Doubt, Result, Validity
 from lqoid.fit._settings import Settings
 from lqoid.fit._stability import Stabilized, stabilize
@@ -190,17 +188,7 @@ class Reducer:
             stabilize(system, self.observations.error) if settings.stabilize else Stabilized(system)
         )
 
-    def alternatives(self, r: int | None, rng: np.random.Generator) -> Iterator[LQOSystem]:
-        """Yield models with all the states that the samples support: of clean ones, only one."""
-        best = self._best_estimate(r)
-        return refits(best, rng) if isinstance(best, Fit) else iter([best])
-
-    def alternative_poles(self, r: int | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield the poles of such models, for far less."""
-        best = self._best_estimate(r)
-        return refitted_poles(best, rng) if isinstance(best, Fit) else iter([best.poles])
-
-    def _best_estimate(self, r: int | None) -> Fit | LQOSystem:
+    def best_estimate(self, r: int | None) -> Fit | LQOSystem:
         """Return the fit through the noise, or the system behind clean samples."""
         reducer = self
         if not self.settings.may_fit:  # its model may have taken the noise for the system

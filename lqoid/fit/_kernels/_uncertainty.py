@@ -4,9 +4,10 @@ A fit judges itself by a few draws from Laplace's approximation to the posterior
 from a residual bootstrap, which also holds where the noise is not as the fit took it to be.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 from scipy import signal
@@ -37,6 +38,9 @@ _CHANCE = 4
 # A fit absorbs some of the noise, and most of a slow one. This many refits tell how much.
 _CALIBRATIONS = 4
 
+Change = Callable[[Fit], Fit]
+_UNCHANGED: Iterable[Change] = repeat(lambda fit: fit)
+
 
 def nudged(fit: Fit, rng: np.random.Generator) -> tuple[LQOSystem, ...]:
     """Draw models that a fit's noise allows, each moved only `NUDGE` of the way from its own."""
@@ -66,23 +70,31 @@ def moved_poles(fit: Fit, step: np.ndarray) -> np.ndarray:
     return 1j * sections.ringing - sections.decay
 
 
-def refits(fit: Fit, rng: np.random.Generator) -> Iterator[LQOSystem]:
-    """Yield ever more fits to a fit's own kernels, with new noise like its residual."""
+def refits(
+    fit: Fit, rng: np.random.Generator, changes: Iterable[Change] = _UNCHANGED
+) -> Iterator[LQOSystem]:
+    """Yield ever more fits to a fit's own kernels, with new noise like its residual.
+
+    The samples of each go through one of the `changes` first.
+    """
     fit = _without_feigned_modes(fit)
     tolerance, root = fit.order / fit.objective.n_values, _measured_root(fit)
 
     def refit(noisy: Fit) -> Fit:
         return descend(_stepped(noisy, root), _REFIT_STEPS - 1, tolerance)
 
-    return (fit.objective.system(refit(noisy)) for noisy in _renoised(fit, refit, rng))
+    pairs = zip(changes, _renoised(fit, refit, rng), strict=False)
+    return (fit.objective.system(refit(change(noisy))) for change, noisy in pairs)
 
 
-def refitted_poles(fit: Fit, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def refitted_poles(
+    fit: Fit, rng: np.random.Generator, changes: Iterable[Change] = _UNCHANGED
+) -> Iterator[np.ndarray]:
     """Yield the poles of such fits for far less: after one step, with the fit's own curvature."""
     fit = _without_feigned_modes(fit)
     root = _measured_root(fit)
-    noisy = _renoised(fit, partial(_stepped, root=root), rng)
-    return (moved_poles(fit, root @ _gradient(x, fit) @ root) for x in noisy)
+    pairs = zip(changes, _renoised(fit, partial(_stepped, root=root), rng), strict=False)
+    return (moved_poles(fit, root @ _gradient(change(x), fit) @ root) for change, x in pairs)
 
 
 def _stepped(fit: Fit, root: np.ndarray) -> Fit:
