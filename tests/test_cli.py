@@ -267,3 +267,28 @@ def test_export_writes_the_source_of_the_discrete_model(run, tmp_path):
         assert (status, errors) == (0, []) and repr(discrete) in out
         assert (tmp_path / file).read_text("utf-8") == discrete.to_c(name)
     assert run("export model.nc --dt 0.1") == (0, system.discretize(0.1).to_c("plant"), [])
+
+
+def test_units_are_compared_channel_by_channel(run):
+    names = {"input_labels": ["a", "b"], "input_units": ["V", "mV"]}
+    LQOSystem([[-1.0]], [[1.0, 10.0]], [1.0], None, **names).save("model.nc")
+    write_table("u.csv", "t,a [mV],b [V]", T, T, T)
+    status, _, errors = run("predict model.nc u.csv")
+    assert status == 1 and "'a' is in mV, and the model takes V" in errors[0]
+    write_table("u.csv", "t,b [millivolt],a [V]", T, T, T)
+    assert run("predict model.nc u.csv")[::2] == (0, [])
+
+
+@pytest.mark.parametrize("delay", ["auto", "2.5"])
+@pytest.mark.parametrize("kind", ["records", "response"])
+def test_the_saved_model_has_the_delay(run, kind, delay):
+    omega, u = np.linspace(0.1, 5, 50), np.repeat(np.random.default_rng(0).normal(size=40), 8)
+    y = scipy.signal.lfilter([0] * 6 + [0.2], [1, -0.8], u)
+    data = {
+        "records": lqoid.from_records(u, y, dt=0.5, hold="zero"),
+        "response": lqoid.from_transfer_functions(omega, np.exp(-2.5j * omega) / (1j * omega + 1)),
+    }
+    data[kind].save("data.nc")
+    assert run(f"fit data.nc --delay {delay} -o model.nc")[::2] == (0, [])
+    model = load_model("model.nc")
+    assert (model.n_states, model.delay[0]) == (1, pytest.approx(2.5, abs=1e-3))

@@ -11,7 +11,7 @@ import xarray as xr
 import lqoid
 from lqoid.cli._output import check_outputs, say, write_csv
 from lqoid.cli._reading import reading_options
-from lqoid.data import channel_labels, predict_signal
+from lqoid.data import channel_labels, predict_signal, unit_mismatch
 from lqoid.datasets import make_advection_diffusion
 from lqoid.io import read_inputs
 from lqoid.system import LQOSystem, atomic_write, load_model
@@ -76,10 +76,9 @@ def run_demo(arguments: argparse.Namespace) -> None:
 
 
 def _compare_units(system: LQOSystem, u: xr.DataArray) -> None:
-    given = set(np.atleast_1d(u.coords.get("input_units", u.attrs.get("units", "")))) - {""}
-    if system.input_units and (foreign := given - set(system.input_units)):
-        raise ValueError(
-            f"The input is in {', '.join(sorted(foreign))}, and the model takes "
-            f"{', '.join(system.input_units)}. Convert it, or if these are the same unit, give "
-            f"units={{'u': {system.input_units[0]!r}}}."
+    if mismatch := unit_mismatch(system, u, "input"):
+        units = system.input_units or ()
+        remedy = (
+            f"give units={{'u': {units[0]!r}}}" if len(set(units)) == 1 else "correct its label"
         )
+        raise ValueError(f"{mismatch} Convert it, or if these are the same unit, {remedy}.")

@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 from lqoid.data._adaptive import sample_adaptively
+from lqoid.data._agreement import unit_mismatch, warn_of_mismatch
 from lqoid.data._compression import Compression
 from lqoid.data._constructors import (
     assemble,

@@ -19,7 +19,7 @@ from lqoid.data._labelled import (
 from lqoid.data._layout import AXES, CHANNELS, ORDERS
 from lqoid.data._origin import axis_phrase, read_as
 from lqoid.data._power import assemble_power, filled
-from lqoid.data._records import CHANNEL
+from lqoid.data._records import CHANNEL, along_time
 
 _SECONDS, _RADIANS_PER_SECOND = DefaultUnit("s"), DefaultUnit("rad/s")
 
@@ -255,13 +255,13 @@ def from_records(
     hold : {"linear", "zero", "bandlimited"}, optional
         How the input moved between samples: along a line; not at all, as from a
         digital-to-analogue converter; or smoothly, as after an anti-alias filter. By default
-        `KernelEstimator` tells from the data.
+        the fit tells from the data.
 
     Returns
     -------
     LQODataset
         With the variables ``u`` and ``y``. Give records of unequal length to
-        `KernelEstimator` or `as_dataset` as a list of such datasets.
+        `QuadBTEstimator` or `as_dataset` as a list of such datasets.
 
     Examples
     --------
@@ -269,6 +269,7 @@ def from_records(
     >>> records.time.values
     array([0. , 0.5, 1. , 1.5])
     """
+    u, y = (along_time(x) if isinstance(x, xr.DataArray) else x for x in (u, y))
     signals = {"u": _labelled("u", u), "y": _labelled("y", y)}
     lengths = [(s.sizes.get("record", 1), s.sizes["time"]) for s in signals.values()]
     if lengths[0] != lengths[1]:

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from lqoid.data._folds import count_nodes, take_nodes
+from lqoid.data._labelled import check_kernel_units
 from lqoid.data._layout import AXES, has_records, is_power, kernel_names, read_layout
 from lqoid.data._power import diagonal_as_power, read_power
-from lqoid.data._records import check_records, count_steps, join_records, take_steps
+from lqoid.data._records import along_time, check_records, count_steps, join_records, take_steps
 from lqoid.data._samples import read_samples
 from lqoid.data._shuffling import in_time_order, shuffled, step_ranks
 from lqoid.data._storage import reopened, save_data
@@ -98,6 +99,7 @@ def as_dataset(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
         read_power(dataset)
     elif names or not has_records(dataset):
         read_layout(dataset)
+        check_kernel_units(dataset)
         if all(dataset[n].size <= _CHECKED_AT_ONCE and not dataset[n].chunks for n in names):
             read_samples(dataset)
     return given
@@ -126,7 +128,7 @@ def _subclassed(data: xr.Dataset | Sequence[xr.Dataset]) -> LQODataset:
             "lqoid.from_time_kernels, from_transfer_functions, from_power, from_records or "
             "read_data; for cross-validation, wrap a plain Dataset with lqoid.as_dataset."
         )
-    return cast(diagonal_as_power(reopened(data)), LQODataset)
+    return cast(diagonal_as_power(along_time(reopened(data))), LQODataset)
 
 
 def _count_samples(data: xr.Dataset) -> int:

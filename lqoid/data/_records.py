@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from lqoid.data._layout import kernel_names
+from lqoid.data._signal_units import same_unit
 from lqoid.data._units import seconds
 from lqoid.samples import Segment
 from lqoid.system import HOLDS
@@ -28,6 +31,8 @@ _LONGEST_BRIDGE = 32
 # many for each row.
 _LARGE_GRID, _STEPS_A_ROW = 50_000, 5
 
+Signals = TypeVar("Signals", xr.Dataset, xr.DataArray)
+
 
 def check_hold(hold: object) -> None:
     """Refuse anything but a known hold or None."""
@@ -41,12 +46,23 @@ def stated_hold(ds: xr.Dataset) -> str | None:
     return None if hold == ds.attrs.get(GUESSED_HOLD) else hold
 
 
+def along_time(signals: Signals) -> Signals:
+    """Name the time of records or of an input "time", where it is called "t"."""
+    if isinstance(signals, xr.Dataset):
+        # Kernels have a `t` of their own.
+        if "u" not in signals.data_vars or "t" not in signals["u"].dims or kernel_names(signals):
+            return signals
+    elif "t" not in signals.dims:
+        return signals
+    return signals if "time" in (*signals.dims, *signals.coords) else signals.rename(t="time")
+
+
 def check_signal(name: str, signal: xr.DataArray) -> None:
     """Check the layout, values and times of `u` or `y`."""
     allowed = ("record", "time", CHANNEL[name])
     if "time" not in signal.dims or not set(signal.dims) <= set(allowed):
         raise ValueError(
-            f"{name} must have the dimension 'time', and may have 'record' and "
+            f"{name} must have the dimension 'time' or 't', and may have 'record' and "
             f"{CHANNEL[name]!r}; got {signal.dims}."
         )
     if signal.dtype.kind not in "biuf":
@@ -94,18 +110,30 @@ def channel_labels(signal: xr.DataArray, channel: str) -> list[str] | None:
     return [str(label) for label in np.atleast_1d(signal[channel].values)]
 
 
+def channel_units(signal: xr.DataArray, channel: str) -> list[str] | None:
+    """Give the unit of each channel, or None if none is stated."""
+    count = signal.sizes.get(channel, 1)
+    if f"{channel}_units" in signal.coords:
+        return np.broadcast_to(signal[f"{channel}_units"].values, count).astype(str).tolist()  # type: ignore[no-any-return]
+    unit = signal.attrs.get("units")
+    return [unit] * count if isinstance(unit, str) else None
+
+
+def differing_units(ours: Sequence[str] | None, theirs: Sequence[str] | None) -> list[int]:
+    """Give the channels for which both state a unit, and not the same one."""
+    pairs = zip(ours or (), theirs or (), strict=False)
+    return [k for k, (a, b) in enumerate(pairs) if a and b and not same_unit(a, b)]
+
+
 def describe_channels(ds: xr.Dataset) -> dict[str, list | None]:
     """Give the labels and units of the records' channels, as arguments of `LQOSystem`."""
     found: dict[str, list | None] = {}
     for name, channel in CHANNEL.items():
-        signal, labels, units = ds[name], None, None
+        signal, labels = ds[name], None
         if channel in signal.coords:
             numbered = signal[channel].dtype.kind in "iu"
             labels = np.atleast_1d(signal[channel].values).astype(int if numbered else str).tolist()
-        if f"{channel}_units" in signal.coords:
-            units = np.atleast_1d(signal[f"{channel}_units"].values).astype(str).tolist()
-        elif isinstance(signal.attrs.get("units"), str):
-            units = [signal.attrs["units"]] * signal.sizes.get(channel, 1)
+        units = channel_units(signal, channel)
         found.update({f"{channel}_labels": labels, f"{channel}_units": units})
     return found
 
@@ -167,6 +195,7 @@ def join_records(records: Sequence[xr.Dataset]) -> xr.Dataset:
                 "A list must hold records: datasets with the variables 'u' and 'y'. Item "
                 f"{number}, of type {type(ds).__name__}, is not one."
             )
+    records = [along_time(ds) for ds in records]
     names = ["u", "y"] if any("y" in ds for ds in records) else ["u"]
     for ds in records:
         if "y" in names:
@@ -203,11 +232,8 @@ def _stack(
     name: str, records: Sequence[xr.Dataset], positions: list[np.ndarray], n_steps: int
 ) -> xr.DataArray:
     channel, first = CHANNEL[name], records[0][name]
-    cubes = []
+    cubes, units = [], [""] * first.sizes.get(channel, 1)
     for number, (ds, steps) in enumerate(zip(records, positions, strict=True)):
-        units = {s.attrs["units"] for s in (first, ds[name]) if "units" in s.attrs}
-        if len(units) > 1:
-            raise ValueError(f"The records give {name} in different units: {sorted(units)}.")
         cube = match_channels(
             ds[name],
             channel,
@@ -215,6 +241,11 @@ def _stack(
             first.sizes.get(channel, 1),
             f"record 0 has, unlike record {number}",
         )
+        own = channel_units(cube, channel) or units
+        if differing := differing_units(units, own):
+            both = sorted({units[differing[0]], own[differing[0]]})
+            raise ValueError(f"The records give {name} in different units: {both}.")
+        units = [a or b for a, b in zip(units, own, strict=True)]
         values = as_cube(cube, channel, ds.sizes.get("record", 1))
         cubes.append(np.full((len(values), n_steps, values.shape[2]), np.nan))
         cubes[-1][:, steps] = values
@@ -224,7 +255,12 @@ def _stack(
     coords = {
         key: c.variable for key, c in first.coords.items() if key == channel or c.dims == (channel,)
     }
-    return stacked.assign_coords(coords).assign_attrs(first.attrs)
+    stacked = stacked.assign_coords(coords).assign_attrs(first.attrs)
+    if not any(units) or units == channel_units(stacked, channel):
+        return stacked
+    if channel not in first.dims:
+        return stacked.assign_attrs(units=units[0])
+    return stacked.assign_coords({f"{channel}_units": (channel, units)})
 
 
 def match_channels(

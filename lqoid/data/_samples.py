@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lqoid.data._agreement import listed_mismatch, warn_of_mismatch
 from lqoid.data._factors import split_factors
+from lqoid.data._labelled import check_kernel_units
 from lqoid.data._layout import Layout, is_factored, is_power, precision, read_layout
 from lqoid.samples import Kernel, KernelSamples, Stored, Table, distinct, spread
 from lqoid.system import LQOSystem
@@ -16,6 +18,7 @@ def read_samples(data: xr.Dataset) -> KernelSamples:
     """Check the kernels of a dataset, values included."""
     if is_power(data):
         raise ValueError("These data hold a power without its phase, and this step needs kernels.")
+    check_kernel_units(data)
     if is_factored(data):
         responses, squares = split_factors(data)
         return replace(read_samples(responses), labels=read_labels(data), squares=squares)
@@ -44,6 +47,8 @@ def read_samples_for(system: LQOSystem, data: xr.Dataset) -> KernelSamples:
     found, expected = (n_outputs, samples.n_inputs), (system.n_outputs, system.n_inputs)
     if found != expected:
         raise ValueError(f"The data have {found} (outputs, inputs), but the model has {expected}.")
+    for channel in ("input", "output"):
+        warn_of_mismatch(listed_mismatch(system, samples.labels.get(f"{channel}_units"), channel))
     return samples
 
 

@@ -11,9 +11,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lqoid._support import warn
+from lqoid.data._agreement import unit_mismatch, warn_of_mismatch
 from lqoid.data._delays import DELAYED, Delayed, shifted, with_lead
 from lqoid.data._records import (
     WARMUP,
+    along_time,
     as_cube,
     check_hold,
     check_signal,
@@ -80,7 +82,7 @@ def predict_signal(
             raise ValueError("u has a 'time' coordinate that differs from t. Leave t out.")
     if (ranks := step_ranks(records)) is not None:
         ordered = predict_signal(system, in_time_order(records), x0=x0, hold=hold)
-        return shuffled(xr.DataArray(ordered), ranks)
+        return _named_like(u, shuffled(xr.DataArray(ordered), ranks))
     check_signal("u", records["u"])
     is_delayed = DELAYED in records["u"].attrs
     outputs = simulate_records(system, records, x0=x0, hold=hold, fills_lead=is_delayed)
@@ -90,19 +92,25 @@ def predict_signal(
             f"u is missing at {n_bridged} time steps. It was interpolated there, so the "
             "prediction is less sure just after them.",
         )
-    return _label(system, records, outputs)
+    return _named_like(u, _label(system, records, outputs))
+
+
+def _named_like(u: Any, y: xr.DataArray) -> xr.DataArray:
+    """Call the time of an output "t" if that of its input is, so that the two align."""
+    first = u[0] if isinstance(u, list | tuple) else u
+    return y if "time" in first.dims else y.rename(time="t")
 
 
 def as_records(u: Any) -> xr.Dataset | None:
     """Give any xarray form of an input as one dataset, and None for the other forms."""
     if isinstance(u, xr.DataArray):
-        return xr.Dataset({"u": u}, attrs={"hold": u.attrs.get("hold")})
+        return xr.Dataset({"u": along_time(u)}, attrs={"hold": u.attrs.get("hold")})
     if isinstance(u, xr.Dataset):
         if "u" not in u:
             raise ValueError(f"To predict, give records with 'u'; got {list(u.data_vars)}.")
-        return u
+        return along_time(u)
     if isinstance(u, list | tuple) and u:
-        if all(isinstance(item, xr.DataArray) and "time" in item.dims for item in u):
+        if all(isinstance(item, xr.DataArray) and "time" in along_time(item).dims for item in u):
             return join_records([as_records(item) for item in u])  # type: ignore[misc]
         if is_dataset_list(u):
             return join_records(u)
@@ -125,6 +133,7 @@ def simulate_records(
     """
     hold = hold or stated_hold(records) or system.hold
     check_hold(hold)
+    warn_of_mismatch(unit_mismatch(system, records["u"], "input"))
     if x0 is not None and not isinstance(x0, str):
         records = records.drop_vars(WARMUP, errors="ignore")
     count = records.sizes.get("record", 1)

@@ -17,6 +17,8 @@ from lqoid.data import (
     simulate_records,
     simulate_rows,
     stated_hold,
+    unit_mismatch,
+    warn_of_mismatch,
 )
 from lqoid.fit import BAD_SAMPLE, fill_values
 from lqoid.system import LQOSystem
@@ -87,6 +89,7 @@ def scored_outputs(system: LQOSystem, data: xr.Dataset) -> tuple[np.ndarray, np.
     check_records(data)
     data = without_fills(data)[0]
     measured = match_channels(data["y"], "output", system.output_labels, system.n_outputs)
+    warn_of_mismatch(unit_mismatch(system, measured, "output"))
     with np.errstate(all="ignore"):
         simulated = simulate_records(system, data)
     y = as_cube(measured, "output", len(simulated)).copy()
