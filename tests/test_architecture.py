@@ -20,7 +20,7 @@ LAYERS = [
     {"fit", "io"},
     {"estimator"},
     {"preprocessing"},
-    {"metrics", "plotting", "datasets", "exchange", "experiments"},
+    {"metrics", "model_selection", "plotting", "datasets", "exchange", "experiments"},
     {"__init__"},
     {"cli", "__main__"},
 ]

@@ -14,6 +14,6 @@ from lqoid.estimator._pickles import register_retired_modules
 from lqoid.estimator._power_fit import power_error
 from lqoid.estimator._record_kernels import memory_of, tabulated
 from lqoid.estimator._record_score import scored_outputs, without_fills
-from lqoid.estimator._settings import check_choice, check_count, check_quadratic
+from lqoid.estimator._settings import check_choice, check_count, check_n_nodes, check_quadratic
 
 __all__ = ["QuadBTEstimator"]

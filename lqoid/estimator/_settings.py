@@ -26,7 +26,7 @@ def check_settings(params: dict[str, Any], n_outputs: int, n_inputs: int) -> Set
     return Settings(
         r=check_count("r", params["r"]),
         tol=float(tol),
-        n_nodes=_check_n_nodes(params["n_nodes"]),
+        n_nodes=check_n_nodes(params["n_nodes"]),
         rule=check_rule(params["quadrature"]),
         refine=check_choice("refine", params["refine"], REFINEMENTS),
         stabilize=bool(check_choice("stabilize", params["stabilize"], (True, False))),
@@ -73,7 +73,7 @@ def check_memory(value: Any) -> Any:
     return None if getattr(memory, "location", "") is None else memory
 
 
-def _check_n_nodes(value: Any) -> tuple[int, int] | None:
+def check_n_nodes(value: Any) -> tuple[int, int] | None:
     if value is None:
         return None
     sides = list(value) if np.ndim(value) == 1 else [value, value]
