@@ -94,7 +94,13 @@ def make_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--x0", choices=["steady"], help="start settled under the first input, and not from rest"
     )
-    add_reading_options(predict, omitted=("y", "h1", "h2", "power", "frequency", "grid", "chunks"))
+    predict.add_argument(
+        "--horizon",
+        type=whole_number,
+        metavar="N",
+        help="forecast each output from the measured ones up to N samples before it",
+    )
+    add_reading_options(predict, omitted=("h1", "h2", "power", "frequency", "grid", "chunks"))
     predict.set_defaults(run=run_predict)
 
     export = commands.add_parser("export", help="write a saved model as C source for a loop")
@@ -111,6 +117,9 @@ def make_parser() -> argparse.ArgumentParser:
         type=_share,
         metavar="SHARE",
         help="for the band-limited hold, the input's highest frequency over the sample rate (0.45)",
+    )
+    export.add_argument(
+        "--real", choices=("double", "float"), default="double", help="the type of the numbers"
     )
     export.add_argument("--name", help="the prefix of the C names; by default the file's name")
     export.set_defaults(run=run_export)

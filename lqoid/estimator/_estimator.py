@@ -13,17 +13,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from lqoid._support import coded, one_blas_thread, sharing, showing_progress, warn
-from lqoid.data import contents, predict_signal, wrap
+from lqoid._support import coded, noting, one_blas_thread, sharing, showing_progress, warn
+from lqoid.data import contents, has_records, predict_signal, wrap
+from lqoid.estimator._forecast import forecast_records
 from lqoid.estimator._hold_check import predict_checking_hold
 from lqoid.estimator._kinds import kind_of
 from lqoid.estimator._pickles import packed, unpacked
 from lqoid.estimator._protocol import Norm
 from lqoid.estimator._retained import Retained
 from lqoid.estimator._settings import check_count, check_memory
-from lqoid.estimator._summary import hints, of_gain
+from lqoid.estimator._steps import StepTest
+from lqoid.estimator._summary import Origin, as_in_file, hints, of_gain, of_origin, origin_of
 from lqoid.estimator._uncertainty import UncertaintyMixin
 from lqoid.fit import list_doubts
+from lqoid.system import DiscreteLQOSystem
 
 Data = xr.Dataset | Sequence[xr.Dataset]
 
@@ -91,7 +94,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
     Attributes
     ----------
     rom_ : LQOSystem
-        The model.
+        The model. It carries `factor_`, and after a fit to records the model of their `noise`.
     r_ : int
         Its order.
     factor_ : LQOSystem or None
@@ -210,8 +213,10 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         data, params = wrap(data), self.get_params(deep=False)
         memory = check_memory(params.pop("memory"))
         with showing_progress(self.verbose), threads, sharing(memory, contents(data)):
-            fitted = kind_of(data).of(data, params)
-            self._adopt(Retained(params, fitted=fitted), check_count("r", self.r))
+            with noting() as notes:
+                fitted = kind_of(data).of(data, params)
+            origin = origin_of(data) | {"notes": notes}
+            self._adopt(Retained(params, fitted=fitted), check_count("r", self.r), origin)
         return self
 
     def with_order(self, r: int | None) -> "QuadBTEstimator":
@@ -241,9 +246,9 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
                     "Fit again: set_params(r=...).fit(data)."
                 )
         with showing_progress(self.verbose), one_blas_thread():
-            other._adopt(self._retained.for_order(order), order)
+            other._adopt(self._retained.for_order(order), order, self._origin)
         if self.factor_ is None:  # the oldest pickles lack the scales of their factors
-            other.factor_ = None
+            other.rom_, other.factor_ = other.rom_.replace(factor=None), None
         return other
 
     def predict(
@@ -288,6 +293,56 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
                 y = predict_signal(self.rom_, u, t, x0=x0, hold=hold)
         return (y, self._prediction_std(y, u, t, x0, hold)) if return_std else y
 
+    def forecast(
+        self, records: Data, horizon: int = 1, return_std: bool = False, *, x0: str | None = None
+    ) -> Any:
+        """Forecast each ``y[k]`` from the inputs up to k and the outputs up to ``k - horizon``.
+
+        It needs the model of the noise, ``rom_.noise``, which a fit to records gives.
+
+        Parameters
+        ----------
+        records : xarray.Dataset, or a list of them
+            At the sample time of the training records. NaN marks an output that is missing, or
+            still to come. A missing input is interpolated, as in `predict`.
+        horizon : int, default 1
+            How many samples ahead.
+        return_std : bool, default False
+            Also return the standard deviation of the forecast's error against the measurement. It
+            covers the noise and any gaps, for inputs like those in the training records.
+        x0 : "steady", optional
+            Start settled under the first input. By default a record starts from rest, as a stream
+            of `predictor` does. Once its outputs have rejected that, they tell its state.
+
+        Returns
+        -------
+        y : DataArray, shaped like that of the records
+        std : like `y`; only with `return_std`.
+
+        Examples
+        --------
+        >>> import numpy as np, lqoid
+        >>> u, e = np.random.default_rng(0).standard_normal((2, 500))
+        >>> y = lqoid.LQOSystem(-1, 1, 1).simulate(u, np.arange(500)) + 0.01 * e.cumsum()
+        >>> records = lqoid.from_records(u, y, dt=1)
+        >>> ahead = lqoid.QuadBTEstimator().fit(records).forecast(records)
+        >>> round(float((ahead - y).std()), 2)
+        0.01
+        """
+        check_is_fitted(self)
+        with one_blas_thread():
+            y, std = forecast_records(self.rom_, records, horizon, x0, self._training_records())
+        return (y, std) if return_std else y
+
+    def predictor(self) -> DiscreteLQOSystem:
+        """Return the discrete model at the records' sample time, with the model of their noise.
+
+        Its stream is an observer, in Python and in C: ``step(u)`` forecasts a sample, and
+        ``update(y)`` then takes the measurement of that sample.
+        """
+        check_is_fitted(self)
+        return self.rom_.predictor()
+
     def score(self, data: Data, y: None = None) -> float:
         """Return R-squared, which is 1 for a perfect model and always finite.
 
@@ -307,10 +362,15 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         return kind_of(data).score(self.rom_, data, norm)
 
     def summary(self) -> str:
-        """Return a few lines on the model and on what the fit did."""
+        """Return a few lines on the model and on what the fit did, with all that it warned of.
+
+        For records they hold a table of gain, settling time and dead time, whose errors come from
+        `sample_models`.
+        """
         check_is_fitted(self)
         lines = [
             repr(self.rom_),
+            *of_origin(self._origin),
             f"fitted to {self._source}; refinement: {self.refine_}",
             *self._scope,
             *hints(self.rom_, self._validity),
@@ -323,19 +383,30 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         if len(self.moved_poles_) or len(self.dropped_poles_):
             moved, dropped = len(self.moved_poles_), len(self.dropped_poles_)
             lines.append(f"unstable poles: {moved} mirrored, {dropped} dropped")
-        return "\n".join(lines + [f"warning: {message}" for message in self.warnings_])
+        if (records := self._training_records()) is not None and self.rom_.is_stable:
+            lines += StepTest.of(self.rom_, records).table(self.rom_, self._deviation)
+        messages = dict.fromkeys([*self._origin.get("notes", ()), *self.warnings_])
+        lines += [f"warning: {message}" for message in messages]
+        return as_in_file("\n".join(lines), self._origin)
 
-    def _adopt(self, retained: Retained, r: int | None) -> None:
+    def _training_records(self) -> xr.Dataset | None:
+        samples = None if self._retained is None else self._retained.samples
+        return samples if samples is not None and has_records(samples) else None
+
+    def _adopt(self, retained: Retained, r: int | None, origin: Origin) -> None:
         """Make the model of order `r`; a failure leaves the fitted attributes as they were."""
         result = retained.fitted.result(r)
         doubts, values = list_doubts(result, r), result.singular_values
+        system = result.system.replace(factor=result.factor) if result.factor else result.system
         self._source, self._scope, self._passive_gain = retained.fitted.describe(result)
+        doubts = [doubt._replace(message=as_in_file(doubt.message, origin)) for doubt in doubts]
+        self._origin = origin
         self._retained: Retained | None = retained
         self._validity = None if result.validity is None else (*result.validity,)
         self._has_phase, self._knows_hold = result.has_phase, result.knows_hold
         scale, shape = self.input_scale, result.system.n_inputs
         self._input_scale = None if scale is None else np.full(shape, scale, float)
-        self.rom_, self.r_, self.refine_ = result.system, result.system.n_states, result.method
+        self.rom_, self.r_, self.refine_ = system, system.n_states, result.method
         self.factor_, self.weighting_, self.n_nodes_ = (
             result.factor,
             result.weighting,
