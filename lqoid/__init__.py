@@ -17,6 +17,7 @@ from lqoid.data import (
 from lqoid.estimator import QuadBTEstimator
 from lqoid.estimator import register_retired_modules as _register_retired_modules
 from lqoid.io import read_data
+from lqoid.model_selection import QuadBTEstimatorCV
 from lqoid.preprocessing import (
     ChannelSelector,
     Delay,
@@ -39,6 +40,7 @@ __all__ = [
     "LowRankSmoother",
     "NoiseModel",
     "QuadBTEstimator",
+    "QuadBTEstimatorCV",
     "QuadraticOutput",
     "SparseSystem",
     "Window",
