@@ -72,7 +72,7 @@ class KernelFit:
     def describe(self, result: Result) -> Account:
         assert result.validity is not None
         unit = "s" if result.validity.domain == "time" else "rad/s"
-        lines = [of_validity(result), *of_bad_samples(result, unit)]
+        lines = [of_validity(result), *self.dead_time.described(), *of_bad_samples(result, unit)]
         source = "{} and {} nodes".format(*result.n_nodes)
         if count := self.reducer.n_lines:
             source = f"{count} frequencies, interpolated to about {self.reducer.spread:.0e}"

@@ -130,14 +130,16 @@ def _simplest_delay(omega: np.ndarray, h: np.ndarray) -> float:
 def costly_delay(system: LQOSystem, low: float, high: float) -> float:
     """Give the longest dead time on which a model spends many states, in seconds; or 0.
 
-    The model is judged between these frequencies.
+    The model is judged between these frequencies, and without its own `delay`.
     """
     high = min(high, np.abs(system.poles.imag).max())
     if system.n_states <= _MANY_STATES or high <= low or not system.is_stable:
         return 0.0
     count = _LINES_A_STATE * system.n_states
     omega = np.linspace(low, high, count)
-    response = system.H1(1j * omega) * np.hanning(count)[:, None, None]
+    response = (
+        system.replace(delay=None, factor=None).H1(1j * omega) * np.hanning(count)[:, None, None]
+    )
     # The window spreads a sample over its neighbours, and the first into the last.
     power = np.roll(np.sum(np.abs(fft.ifft(response, axis=0)) ** 2, axis=1), _SPREAD, axis=0)
     onsets = np.argmax(np.cumsum(power, axis=0) > _EARLY_ENERGY * power.sum(axis=0), axis=0)

@@ -124,7 +124,7 @@ class DeadTime:
     def _changes(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield changes of the delays that the samples allow."""
         m = len(self.delay)
-        while self.deviations.any() or self.gaps.any():
+        while self._is_estimate:
             change = self.deviations * rng.standard_normal(m) - self.gaps * rng.random(m)
             yield np.maximum(change, -self.delay)
         yield from repeat(np.zeros(m))
@@ -159,6 +159,22 @@ class DeadTime:
         return replace(
             result, error=error, causes=causes, bad_samples=bad, validity=Validity("time", *ends)
         )
+
+    def described(self) -> list[str]:
+        """Return a line on an estimated delay and on how sure it is."""
+        parts = [
+            f"{delay:.6g} s, or up to {gap:.2g} s less"
+            if gap
+            else f"{delay:.6g} +- {deviation:.2g} s"
+            if delay
+            else "none"
+            for delay, deviation, gap in zip(self.delay, self.deviations, self.gaps, strict=True)
+        ]
+        return [f"estimated dead time: {'; '.join(parts)}"] if self._is_estimate else []
+
+    @property
+    def _is_estimate(self) -> bool:
+        return bool(self.deviations.any() or self.gaps.any())
 
     def _early_share(self, system: LQOSystem) -> float:
         """Return the relative size of what lies before the delay beyond the noise, at its worst."""
@@ -222,4 +238,4 @@ class DeadTime:
 
     @property
     def _or_auto(self) -> str:
-        return "" if self.deviations.any() or self.gaps.any() else ", or delay='auto'"
+        return "" if self._is_estimate else ", or delay='auto'"
