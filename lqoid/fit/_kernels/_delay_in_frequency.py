@@ -1,6 +1,6 @@
 """The dead time of transfer functions, by maximum likelihood together with the poles.
 
-1. A model is fitted behind a first estimate, which tends to be short. Its spare states stand for
+1. A model is fitted behind a first estimate, and behind shorter ones. Its spare states stand for
    the rest of the delay.
 2. The delays become parameters of the descent, and backward elimination removes those states.
 3. A response that rises from zero tells its delay only to second order, since the coefficients can
@@ -27,19 +27,21 @@ from lqoid.fit._settings import Settings
 from lqoid.quadbt import MAX_ORDER
 from lqoid.samples import KernelSamples, advanced, phase_lags
 
-# The steps and the relative tolerance of a descent. The valley of a delay is long and curved.
-_DESCENT = 30, 1e-4
+# The valley of a delay is long and curved. So a descent takes up to so many steps, while each
+# takes this much off the chi-square.
+_STEPS, _LEAST_GAIN = 30, 0.2
+# Beyond this order steps are dear, and each must take this share off the cost.
+_SMALL_ORDER, _ROUGH = 32, 3e-3
 # Elimination goes on past this many fits in a row that are no better.
 _PATIENCE = 2
-# A fit begins anew behind the delay that the last one found, at most so often.
-_PASSES = 4
-# It need not if that has turned the response by less than this angle.
-_SETTLED_ANGLE = 0.01
+# No stable model makes up for a delay that is too long, so the descent may not find the way back.
+# A fit begins anew behind this share of the last delay, for as long as that pays, at most so often.
+_SHORTER, _PASSES = 0.8, 4
 # A step turns the response by about this angle at most, where the samples leave the delay open.
 _TRUSTED_ANGLE = 0.3
 # The turn by this angle is linear to as many digits as a descent needs.
 _TINY_ANGLE = 1e-12
-# A model without the delay may have this many more states. With yet more, it could not win.
+# A delay takes a state for each half turn. With more than this many, no other model could win.
 _SPARE_STATES = 4
 # Newton's steps to a response that starts at zero, and those in the search for a deviation.
 _NEWTON_STEPS = 6
@@ -51,26 +53,25 @@ def delay_in_frequency(
     """Return each input's delay and its deviation, and zeros for the gaps; all (m,)."""
     samples, zeros = samples.values_alone(), np.zeros(samples.n_inputs)
 
-    def fitted(delay: np.ndarray, most: int) -> _Delayed:
+    def fitted(delay: np.ndarray) -> _Delayed:
         screened = Screened.of(advanced(samples, delay)[0], settings, are_factors)
         screened = replace(screened, omits_suspects=screened.has_suspects)
         given = screened.observations, screened.suspects, screened.decomposed()[0].decomposition
-        fit = search(starts(*given, settings.feedthrough, most), most, [])
+        fit = search(starts(*given, settings.feedthrough, MAX_ORDER), MAX_ORDER, [])
         logger.info("Behind a delay of %s s, the samples take %d states.", delay, fit.order)
+        # A weight for each sample of a table would make every step several times dearer.
+        fit = fit.under(replace(fit.objective, is_final=screened.observations.is_linear))
         return _Delayed(fit, delay, np.ones(len(delay), bool))
 
-    best = _pruned(fitted(start := kernel_delays(samples), MAX_ORDER))
-    for _ in range(_PASSES - 1):
-        if best.angle(best.delay - start) < _SETTLED_ANGLE:
-            break
-        other = _pruned(fitted(start := best.delay, best.fit.order + _SPARE_STATES))
-        if not best.rival(other).beats(best.criterion - best.price):
+    best = _pruned(fitted(kernel_delays(samples)))
+    for _ in range(_PASSES if best.delay.any() else 0):
+        other = _pruned(fitted(_SHORTER * best.delay))
+        if not best.gives_way_to(other):
             break
         best = other
     if best.angle(best.delay) < np.pi * _SPARE_STATES:
-        # The first estimate may also have been too long, so a second search comes from below.
-        prompt = fitted(zeros, best.fit.order + _SPARE_STATES)
-        if best.rival(other := _pruned(prompt)).beats(best.criterion - 1):
+        prompt = fitted(zeros)
+        if best.gives_way_to(other := _pruned(prompt)):
             best = other
         if _regrown(best.rival(prompt.fixed(slice(None), 0.0)), best):
             return zeros, zeros, zeros
@@ -80,7 +81,7 @@ def delay_in_frequency(
             best = _pruned(without)
     for k in np.flatnonzero(best.is_free).tolist():
         best = _from_zero(best, k)
-    best = best.descended(tolerance=0.0) if best.is_exact else best
+    best = best.descended(gain=0.0) if best.is_exact else best
     deviations = [_deviation(best, k) if best.delay[k] else 0.0 for k in range(len(zeros))]
     return best.delay, np.array(deviations), zeros
 
@@ -120,6 +121,13 @@ class _Delayed:
         saved = np.count_nonzero(self.delay) - n_delays
         return float(self.criterion + saved * self.price + np.log(self.fit.objective.n_values))
 
+    def gives_way_to(self, other: "_Delayed") -> bool:
+        """Tell whether another search has ended better, and not just by going on for longer."""
+        rival = self.rival(other)
+        if other.fit.order < self.fit.order:
+            return rival.beats(self.criterion) is not None
+        return rival.descended(self.cost / 2).cost < self.cost / 2
+
     def beats(self, goal: float) -> "_Delayed | None":
         """Descend, and return the fit if its criterion gets below a goal."""
         other = self.descended(self.cost_at(goal))
@@ -144,18 +152,21 @@ class _Delayed:
         return replace(self.at(delay), is_free=is_free)
 
     def angle(self, change: np.ndarray) -> float:
-        """Return the angle by which a change of the delays turns what the samples show best."""
+        """Return the angle by which a change of the delays twists the band that shows best."""
         objective = self.fit.objective
         block, variance = objective.blocks[0], objective.variances[0]
         shares = block.seen * squares(objective.fitted(self.fit)[0]) / variance
         if not shares.any():
             return 0.0
-        centre = np.sqrt(np.average(block.columns**2, weights=shares.sum(axis=(0, 2, 3, 4))))
-        return float(centre * np.abs(change).max())
+        spread = np.sqrt(np.cov(block.columns, aweights=shares.sum(axis=(0, 2, 3, 4)), ddof=0))
+        return float(spread * np.abs(change).max())
 
-    def descended(self, goal: float = np.inf, tolerance: float = _DESCENT[1]) -> "_Delayed":
-        tolerance = min(tolerance, 0.1 / self.fit.usual_cost)
-        return cast(_Delayed, descend(cast(Any, self), _DESCENT[0], tolerance, goal))
+    def descended(self, goal: float = np.inf, gain: float = _LEAST_GAIN) -> "_Delayed":
+        """Descend while a step has this gain in the chi-square, and the cost may reach its goal."""
+        tolerance = gain / self.fit.usual_cost
+        if self.fit.order > _SMALL_ORDER:
+            tolerance = max(tolerance, _ROUGH)
+        return cast(_Delayed, descend(cast(Any, self), _STEPS, tolerance, goal))
 
     def moved(self, step: np.ndarray) -> "_Delayed":
         """Take a step in the sections' free parameters, and then in the free delays."""
@@ -174,30 +185,19 @@ class _Delayed:
         fit, (hessian, gradient) = self.fit, self.fit.gauss_newton()
         if not (count := int(self.is_free.sum())):
             return hessian, gradient
-        terms, free = fit.objective.terms, fit.sections.is_free.ravel()
-        changes = _TINY_ANGLE * self.unit * np.eye(len(self.delay))[self.is_free]
-        turns = [_combined((1 / _TINY_ANGLE, _turned(fit, change))) for change in changes]
+        free, changes = fit.sections.is_free.ravel(), np.eye(len(self.delay))[self.is_free]
+        turns = [_turned(fit, self.unit * change, _TINY_ANGLE) for change in changes]
+        alone = [fit.under(fit.objective.with_terms(turn)) for turn in turns]
 
-        def left(*parts: tuple[float, Any]) -> Fit:
-            return fit.under(fit.objective.with_terms(_combined(*parts)))
+        def overlaps(other: Fit) -> list[float]:
+            fitted = [(k, x) for k, x in enumerate(other.solutions) if x.regressions]
+            return [sum(x.overlap(turn[k]) for k, x in fitted) for turn in turns]
 
-        def misfit(other: Fit) -> float:
-            return float(sum(solution.cost for solution in other.solutions))
-
-        alone = [left((1, turn)) for turn in turns]
-        sizes = np.array([*map(misfit, alone)]) + np.finfo(float).tiny
-        own, slopes, cross = np.diag(sizes), np.zeros(count), np.zeros((count, len(gradient)))
-        for i, turn in enumerate(turns):
-            # Inner products follow from the norm of a sum, best of terms of one size.
-            h = np.sqrt(misfit(fit) / sizes[i]).clip(1e-100, 1)
-            slopes[i] = (
-                (misfit(fit) + h**2 * sizes[i] - misfit(left((1, terms), (h, turn)))) / 2 / h
-            )
-            for j in range(i):
-                both = misfit(left((1, turn), (1, turns[j])))
-                own[i, j] = own[j, i] = (both - sizes[i] - sizes[j]) / 2
-            for ours, theirs in zip(fit.regressions, alone[i].regressions, strict=True):
-                cross[i] -= replace(ours, residual=theirs.residual).gauss_newton()[1][free]
+        own, slopes = np.array([*map(overlaps, alone)]), -np.array(overlaps(fit))
+        cross = np.zeros((count, len(gradient)))
+        for row, other in zip(cross, alone, strict=True):
+            for ours, theirs in zip(fit.regressions, other.regressions, strict=True):
+                row -= replace(ours, residual=theirs.residual).gauss_newton()[1][free]
         is_held = (self.delay[self.is_free] == 0) & (slopes < 0)  # at its bound
         slopes[is_held], cross[is_held], own[is_held], own[:, is_held] = 0, 0, 0, 0
         own += np.eye(count) * fit.cost / fit.usual_cost / _TRUSTED_ANGLE**2
@@ -222,37 +222,34 @@ def _shifted(objective: KernelObjective, change: np.ndarray) -> KernelObjective:
 
 def disturbed(change: np.ndarray, fit: Fit) -> Fit:
     """Return a fit to the samples that a delay which is longer by a `change` (m,) would leave."""
-    terms = _combined((1, fit.objective.terms), (1, _turned(fit, change)))
+    terms = []
+    for term, turn in zip(fit.objective.terms, _turned(fit, change), strict=True):
+        name = "values" if isinstance(term, Diagonal) else "data"
+        terms.append(replace(term, **{name: getattr(term, name) + getattr(turn, name)}))
     return fit.under(fit.objective.with_terms(terms))
 
 
-def _turned(fit: Fit, change: np.ndarray) -> list[Any]:
-    """Return terms that hold what a further advance (m,) adds to a fit's values."""
-    objective, rng = fit.objective, np.random.default_rng(0)
-    values: list[np.ndarray] = []
-    by_order: dict[int, np.ndarray] = {}
+def _turned(fit: Fit, change: np.ndarray, share: float = 1.0) -> list[Any]:
+    """Return terms that hold what a further advance (m,) adds to a fit's values.
+
+    That is found for a `share` of the advance, and scaled up: a tiny one gives the derivative.
+    """
+    objective, change = fit.objective, share * change
     by_input = change[:, None, None] if objective.is_dual else change
-    for (block, angles, known), own in zip(
-        _turning(objective, change), objective.fitted(fit), strict=True
-    ):
-        values.append(np.expm1(1j * angles) * (own + known))
+    whole: dict[int, np.ndarray] = {}
+    values = []
+    fitted = objective.fitted(fit)
+    for (block, angles, known), own in zip(_turning(objective, change), fitted, strict=True):
+        added = np.expm1(1j * angles) * (own + known)
         if block.is_derivative:  # the product rule
-            values[-1] += by_input * by_order[block.order] * np.exp(1j * angles)
-        else:
-            by_order[block.order] = own + known
-    pairs = zip(objective.terms, objective.by_kernel(values), strict=True)
+            added += by_input * whole[block.order] * np.exp(1j * angles)
+        whole.setdefault(block.order, own + known)
+        values.append(added / share)
+    pairs, rng = (
+        zip(objective.terms, objective.by_kernel(values), strict=True),
+        np.random.default_rng(0),
+    )
     return [term.redrawn(x, rng) for term, x in pairs]
-
-
-def _combined(*parts: tuple[float, Any]) -> list[Any]:
-    """Add the samples of several sets of terms, each times a factor."""
-    factors, sets = zip(*parts, strict=True)
-    terms = []
-    for alike in zip(*sets, strict=True):
-        name = "values" if isinstance(alike[0], Diagonal) else "data"
-        total = sum(x * getattr(term, name) for x, term in zip(factors, alike, strict=True))
-        terms.append(replace(alike[0], **{name: total}))
-    return terms
 
 
 def _turning(objective: KernelObjective, change: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
@@ -307,6 +304,8 @@ def _regrown(trial: _Delayed, best: _Delayed) -> _Delayed | None:
     A lag is tried beside the engine's own choice: until the other poles move, it gains little.
     """
     goal = best.goal_for(int(np.count_nonzero(trial.delay)))
+    if trial.fit.order > best.fit.order + _SPARE_STATES:  # it may only have searched for longer
+        return trial if best.gives_way_to(trial) else None
     fits = [trial.fit]
     for _ in range(3):
         others = [replace(trial, fit=fit) for fit in fits]

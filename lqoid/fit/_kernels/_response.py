@@ -44,6 +44,10 @@ class ResponseSolution:
         values = np.broadcast_to(values, (len(self.D), *values.shape[1:]))
         return values.transpose(2, 0, 1)[None, :, :, None]
 
+    def overlap(self, other: "Response") -> float:
+        """Return the inner product of the residual with other samples under the same weights."""
+        return float(np.vdot(self.regressions[0].residual, other.data))
+
     def promise(self, candidates: Sections) -> np.ndarray:
         """Return the score statistics of further sections."""
         return self.regressions[0].promise(candidates)

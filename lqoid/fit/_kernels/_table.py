@@ -81,9 +81,7 @@ class TableSolution:
     @cached_property
     def whole(self) -> list[Regression]:
         """The regressions with the whole residual: a mode may have no product with the others."""
-        term = self.term
-        X = [x * root[:, None] for x, root in zip(self.states, term._roots, strict=False)]
-        residual = term._trusted(term._weighted[0] - X[0].swapaxes(1, 2) @ self.M @ X[-1])
+        term, (X, residual) = self.term, self._weighted_residual()
         sides = [residual.swapaxes(1, 2), residual][-len(X) :]
         found = []
         for k, (regression, side) in enumerate(zip(self.regressions, sides, strict=True)):
@@ -92,6 +90,16 @@ class TableSolution:
             side = side - side @ Q.swapaxes(1, 2) @ Q
             found.append(replace(regression, residual=term._as_side(k, side)))
         return found
+
+    def _weighted_residual(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return the weighted states along each argument, and the residual times its confidence."""
+        term = self.term
+        X = [x * root[:, None] for x, root in zip(self.states, term._roots, strict=False)]
+        return X, term._trusted(term._weighted[0] - X[0].swapaxes(1, 2) @ self.M @ X[-1])
+
+    def overlap(self, other: "Table") -> float:
+        """Return the inner product of the residual with other samples under the same weights."""
+        return float(np.vdot(self._weighted_residual()[1], other._weighted[0]))
 
     def promise(self, candidates: Sections) -> np.ndarray:
         """Return the score statistics of further sections."""
