@@ -78,11 +78,13 @@ def _lead(h: np.ndarray) -> tuple[int, float, float]:
 
 
 def _first_signal(t: np.ndarray, h: np.ndarray) -> float:
-    """Give the first time of two close ones that are no noise, or that of half the peak."""
-    sizes = np.abs(h)
-    is_high = sizes > _SIGNAL * _lead(h)[2] + _FAINT * sizes.max()
-    is_high[:-2] &= is_high[1:-1] | is_high[2:]
-    first = np.argmax(is_high | (sizes > sizes.max() / 2))
+    """Give the first time that is no noise, or that of half the peak. A lone spike is neither."""
+    sizes = np.pad(np.abs(h), (0, 2))
+    lasting = np.minimum(sizes[:-2], np.maximum(sizes[1:-1], sizes[2:]))
+    lasting = lasting if lasting.any() else sizes[:-2]
+    peak = lasting.max()
+    noise = _lead(np.where(sizes[:-2] > _SIGNAL * lasting, lasting, h))[2]
+    first = np.argmax(lasting > min(_SIGNAL * noise + _FAINT * peak, peak / 2))
     return float(t[first]) if first else 0.0
 
 

@@ -59,7 +59,7 @@ def delay_in_time(
             break
 
     best = begun(system, found[0], found[0] - system.delay)
-    for k in np.flatnonzero(found[0]):
+    for k in np.flatnonzero(found[0]).tolist():
         if found[0, k] * _pace(best, k) < np.pi * _SPARE_STATES:
             prompt = fitted(np.where(np.arange(len(delay)) == k, 0, found[0]), best.n_states)
             if _does_as_well(prompt, best, observations, weights):

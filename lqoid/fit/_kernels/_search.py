@@ -50,7 +50,8 @@ def starts(
     objective = _levelled(observations, suspects, known)
     most, floor = min(decomposition.rank, most), decomposition.signal_rank
     values = decomposition.singular_values[: capacity(objective, most, _MOST_OF_A_START) + 1]
-    at_gap = 1 + int(np.argmax(np.append(values[:-1] / values[1:], 0)))
+    with np.errstate(divide="ignore"):  # a lone pulse has values of exactly zero
+        at_gap = 1 + int(np.argmax(np.append(values[:-1] / values[1:], 0)))
     most = capacity(objective, most)
     orders = np.round(_GROWTH ** np.arange(2, np.log(most) / np.log(_GROWTH)))
     found: list[Fit] = []
