@@ -192,7 +192,7 @@ def _concluded(
         signals = Signals.of(records, start.timing)
         fit = start.restored(signals.thinned(SEARCH_ROWS))
         if fit.order > (order := min(most, MOST_SQUARED if choices.has_square else most)):
-            fit = fit.at(fit.objective.excitation.widened(fit.truncated(order)))
+            fit = fit.at(fit.truncated(order))
         fit = fit if choices.may_have_feedthrough else fit.reformed(has_feedthrough=False)
         fit = conclude(fit, signals, choices, most)
         limit = most if fit.order > NEAR_THE_LIMIT * most else None
@@ -234,7 +234,7 @@ def expand(
     leave(("explore", *given), found)
     fit = start.restored(signals.thinned(SEARCH_ROWS))
     n_squared = fit.solution.regressors.n_squared
-    doubts = of_input(signals, min(n_squared, max_order)) or of_explanation(fit)
+    doubts = of_input(signals, min(n_squared, max_order), fit.is_exact) or of_explanation(fit)
     if n_squared > max_order:
         fit = with_products(by_strength(fit) if n_squared == fit.order else fit, max_order)
         message = (

@@ -21,8 +21,9 @@ from lqoid.fit._engine import (
     logger,
     penalty,
     select_order,
+    simpler,
 )
-from lqoid.fit._records._arx import Arx, compressed
+from lqoid.fit._records._arx import ROUND_OFF, Arx, compressed
 from lqoid.fit._records._forms import (
     MOST_SQUARED,
     SMALL,
@@ -34,6 +35,7 @@ from lqoid.fit._records._forms import (
     with_square,
     without_feigned_feedthrough,
 )
+from lqoid.fit._records._forward import forward
 from lqoid.fit._records._inputs import is_poor, likely_holds
 from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective
 from lqoid.fit._records._regressors import Form
@@ -50,6 +52,8 @@ SEARCH_ROWS = 8192
 _START_SAMPLES = 1000
 # A residual is another once its square has changed by this factor, and the same within this share.
 CHANGED, _SAME = 2.0, 0.25
+# A fit that leaves this share of an output's variance may lack modes.
+_UNEXPLAINED = 0.03
 # A search that ends above this share of its limit may have been stopped by it.
 NEAR_THE_LIMIT = 0.75
 # The last descent, on more rows than the search had.
@@ -102,6 +106,10 @@ def explore(fit: RecordFit, choices: Choices) -> tuple[RecordFit, Choices]:
             if CHANGED * squared.cost < fit.cost or squared.mean_squares.max() > 1 / CHANGED:
                 squared = _on_output_error(squared.weighted("quasi"), choices)
         fit = squared
+    if fit.mean_squares.max() > _UNEXPLAINED and fit.order < SMALL:
+        other = forward(fit, choices.quadratic is not False, _UNEXPLAINED / CHANGED**3)
+        if CHANGED**2 * other.mean_squares.mean() < fit.mean_squares.mean():
+            fit = _on_output_error(other.weighted("quasi"), choices)
     if fit.objective.weighting != "whitened":
         fit = fit.weighted("whitened")
     fit, choices = without_feigned_feedthrough(fit, choices)
@@ -120,10 +128,30 @@ def _on_output_error(fit: RecordFit, choices: Choices) -> RecordFit:
 
 def _selected(fit: RecordFit, most: int) -> RecordFit:
     most = min(most, fit.objective.form.n_squared or most)
-    found = select_order([fit], capacity(fit.objective, most))
+    found = fit if _is_resolved(fit) else select_order([fit], capacity(fit.objective, most))
+    if _is_resolved(found):
+        return _fewest_states(converged(found.reweighted()))
     # Each mode that goes colours the residual, so that it counts as fewer samples, and more go.
     is_collapsed = found.mean_squares.mean() > CHANGED * fit.mean_squares.mean() > POOR**2
     return fit if fit.objective.weighting == "quasi" and is_collapsed else found
+
+
+def _is_resolved(fit: RecordFit) -> bool:
+    """Tell whether the records are reproduced as far as normal equations can be relied on."""
+    return bool(fit.mean_squares.max() < ROUND_OFF)
+
+
+def _fewest_states(fit: RecordFit) -> RecordFit:
+    """Return the smallest fit that still does, on the path of backward elimination.
+
+    Below that level the criterion would reward states for mending the round-off of the regression.
+    """
+    for other in simpler(fit):
+        if _is_resolved(other := converged(other)):
+            fit = other
+        elif other.mean_squares.max() > np.sqrt(ROUND_OFF):
+            break
+    return fit
 
 
 def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> RecordFit:
@@ -150,9 +178,7 @@ def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> Rec
 def _merged(fit: RecordFit) -> RecordFit:
     """Drop the last balanced state while that pays. Two lags may share the work of one."""
     while 1 < fit.order <= SMALL and fit.objective.noise.is_white and not fit.is_exact:
-        trial = converged(
-            fit.at(fit.objective.excitation.widened(fit.truncated(fit.order - 1))), fit.cost
-        )
+        trial = converged(fit.at(fit.truncated(fit.order - 1)), fit.cost)
         if trial.order >= fit.order or criterion(trial) > criterion(fit):
             break
         logger.info("%d balanced states do as well as %d.", trial.order, fit.order)
