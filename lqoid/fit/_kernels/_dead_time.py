@@ -13,8 +13,9 @@ from lqoid._support import shared
 from lqoid.fit._balance import Balanced
 from lqoid.fit._engine import Fit
 from lqoid.fit._kernels._between import on_samples
-from lqoid.fit._kernels._delay_in_frequency import delay_in_frequency, disturbed
+from lqoid.fit._kernels._delay_in_frequency import delay_in_frequency
 from lqoid.fit._kernels._delay_in_time import begun, delay_in_time
+from lqoid.fit._kernels._delayed_fit import disturbed
 from lqoid.fit._kernels._reducer import Reducer
 from lqoid.fit._kernels._uncertainty import refits, refitted_poles
 from lqoid.fit._result import Doubt, Result, Validity
