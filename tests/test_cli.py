@@ -294,6 +294,13 @@ def test_predict_scores_and_forecasts_the_outputs_in_the_file(run):
     assert "needs the measured outputs" in run("predict model.nc u.csv --horizon 1")[2][0]
 
 
+def test_fit_says_once_how_the_units_were_taken(run):
+    f = np.geomspace(0.1, 10, 40)
+    write_table("p.csv", "frequency [kHz],level [dB]", f, -10 * np.log10(1 + f**2))
+    out = run("fit p.csv --power level")[1]
+    assert out.count("read as: dB of a power, in kHz") == 1
+
+
 def test_units_are_compared_channel_by_channel(run):
     names = {"input_labels": ["a", "b"], "input_units": ["V", "mV"]}
     LQOSystem([[-1.0]], [[1.0, 10.0]], [1.0], None, **names).save("model.nc")
