@@ -1,6 +1,6 @@
 """The error that a model of records is expected to have, on a fresh input like the recorded one.
 
-That input runs backwards along the recorded one and turns round, from another place in each channel.
+That input runs backwards along the recorded one and turns round, from another place in each input.
 It has the same levels and the same spectrum, but its steps meet other states and other inputs.
 """
 
