@@ -9,7 +9,7 @@ import lqoid
 from lqoid import LQOSystem, LQOWarning, QuadBTEstimator, from_records
 from lqoid.datasets import make_random_system
 
-few_steps = pytest.mark.filterwarnings(r"ignore:.*\[(poor-input|unresolved)\]")
+few_steps = pytest.mark.filterwarnings(r"ignore:.*\[(poor-input|unresolved|score-differs)\]")
 
 
 def held(denominator, u):
@@ -43,7 +43,8 @@ def test_exact_records_get_no_spare_states(m, length):
     plant = LQOSystem(-np.diag([1, 1.7, 3, 4.5]), rng.standard_normal((4, m)), None, G + G.T)
     records = from_records(u, plant.simulate(u, t, hold="zero"), t, hold="zero")
     model = make_pipeline(lqoid.KernelEstimator(), QuadBTEstimator()).fit(records)[-1]
-    assert np.sort(model.rom_.poles.real) == pytest.approx([-4.5, -3, -1.7, -1], rel=1e-3)
+    assert model.r_ == 4
+    assert distance(model.predict(u[::-1], t), plant.simulate(u[::-1], t, hold="zero")) < 1e-6
 
 
 @pytest.mark.parametrize("rooms", [(20, 24, 19), (21, 21, 21)])
@@ -90,8 +91,7 @@ def test_a_slow_disturbance_does_not_become_part_of_a_short_step_test():
         model = QuadBTEstimator().fit(from_records(u, y, t, hold="zero"))
         errors.append(np.std(model.predict(new, t) - plant(new)) / plant(new).std())
         stated.append(model.expected_error_)
-    print(np.round(errors, 3), np.round(stated, 3))
-    assert max(errors) < 0.35 and 1 / 3 < np.mean(stated) / np.mean(errors) < 3
+    assert max(errors) < 0.15 and 1 / 3 < np.mean(stated) / np.mean(errors) < 3
 
 
 @few_steps
@@ -103,7 +103,9 @@ def test_the_measured_heaters_predict_each_others_runs(outside_file):
     for train, (u, y, t) in zip(runs, runs[::-1], strict=True):
         model = QuadBTEstimator().fit(from_records(*train))
         assert np.mean((model.predict(u, t) - y).std(0) / y.std(0)) < 0.2
-        assert model.with_order(2).r_ == 2 and model.predict(u, t, return_std=True)[1].max() > 0.2
+        with pytest.warns(LQOWarning, match="order 1 leaves"):
+            assert model.with_order(1).r_ == 1
+        assert model.predict(u, t, return_std=True)[1].max() > 0.2
 
 
 @pytest.mark.filterwarnings(r"ignore:.*\[order-too-low\]")

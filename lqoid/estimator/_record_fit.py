@@ -169,7 +169,9 @@ def _without_direct_term(part: Segment, settings: Settings, hold: str | None) ->
             "feedthrough='auto'."
         )
     times = part.dt * np.arange(len(part.u))
-    return part._replace(y=part.y - delayed_inputs(part.u, times, settings.delay, hold or "") @ D.T)
+    direct = delayed_inputs(part.u, times, settings.delay, hold or "linear") @ D.T
+    direct[times < settings.delay.max()] = np.nan  # it follows an input from before the record
+    return part._replace(y=part.y - direct)
 
 
 def _of_offsets(result: Result) -> list[str]:

@@ -35,7 +35,7 @@ _INNER_STEPS = 2
 # noise added.
 _DITHER = 0.003
 # States are dropped until this many have gone in vain.
-_PATIENCE = 2
+_PATIENCE = 3
 # A model without a delay may have this many more states.
 _STAND_INS = 4
 # A deviation is sought from this share of a sample up, in steps of this factor.
@@ -166,14 +166,17 @@ class _Profile:
         return preferred([self.descended(fit.reformed(**form)) for form in forms])
 
     def leanest(self, fit: RecordFit) -> RecordFit:
-        """Drop balanced states while the delays make up for them, past one fit that is worse."""
+        """Drop balanced states while the delays make up for them, or grow towards doing so."""
         best = trial = fit.reweighted()
-        while best.order - trial.order < _PATIENCE and (order := trial.order) > 1:
-            trial = self.descended(trial.at(trial.truncated(order - 1)))
-            if trial.order >= order:
+        idle = 0
+        while idle < _PATIENCE and trial.order > 1:
+            before, trial = trial, self.descended(trial.at(trial.truncated(trial.order - 1)))
+            if trial.order >= before.order:
                 break
+            idle = 0 if np.max(_delay(trial) - _delay(before)) > self.dt else idle + 1
             if criterion(trial) < criterion(best):
                 best = trial = trial.reweighted()
+                idle = 0
         return best
 
     def without(self, fit: RecordFit, k: int) -> RecordFit:

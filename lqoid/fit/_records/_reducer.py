@@ -10,7 +10,6 @@ import numpy as np
 
 from lqoid._support import leave, progress, shared
 from lqoid.fit._engine import Sections, converged
-from lqoid.fit._records._check import Residual
 from lqoid.fit._records._dead_time import dead_time, retimed
 from lqoid.fit._records._error import Evidence, Finish, Probe
 from lqoid.fit._records._forms import MOST_SQUARED, Choices, by_strength, with_products
@@ -19,6 +18,7 @@ from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective, Wei
 from lqoid.fit._records._regressors import Form
 from lqoid.fit._records._regularised import Regularised, regularised
 from lqoid.fit._records._result import (
+    misfit_of,
     of_explanation,
     record_result,
     regularised_result,
@@ -196,13 +196,18 @@ def _concluded(
         fit = fit if choices.may_have_feedthrough else fit.reformed(has_feedthrough=False)
         fit = conclude(fit, signals, choices, most)
         limit = most if fit.order > NEAR_THE_LIMIT * most else None
-        if not choices.quadratic and (rival := regularised(fit)):
-            return Reference(Snapshot.of(fit), rival, rival.evidence(), limit)
-        others = plausible(fit, partial(retimed, records, deviation))
-        found = others, Residual.of(fit).misfit, Probe.of(fit.objective.excitation)
-        return Reference(
-            Snapshot.of(fit), None, Evidence(without_idle_offset(fit, fit), *found), limit
+        rival, system = (
+            None if choices.quadratic else regularised(fit),
+            without_idle_offset(fit, fit),
         )
+        if rival is None:
+            others = plausible(fit, partial(retimed, records, deviation))
+            evidence = Evidence(system, others, misfit_of(fit), Probe.of(fit.objective.excitation))
+        elif rival.distance(system, True).max() < DOUBTFUL:
+            rival, evidence = None, replace(rival.evidence(), best=system)
+        else:
+            evidence = rival.evidence()
+        return Reference(Snapshot.of(fit), rival, evidence, limit)
 
     return shared(("conclude", records, deviation, start, choices, most), concluded)
 

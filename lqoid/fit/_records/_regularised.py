@@ -6,8 +6,8 @@ output is a sum of fixed lags of each input, whose gains have a Gaussian prior, 
 Ornstein-Uhlenbeck disturbance and white noise. The variances and the disturbance's time constant
 maximise the marginal likelihood.
 
-The rival is taken where the records show a disturbance and can hardly tell the two models apart,
-although another input would.
+The rival counts where the records show a disturbance and can hardly tell the two models apart. It
+then gives the expected error, and also the model if another input would tell them apart.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ import numpy as np
 from scipy import fft, linalg, optimize
 
 from lqoid.fit._balance import Balanced
-from lqoid.fit._doubts import DOUBTFUL, POOR
+from lqoid.fit._doubts import POOR
 from lqoid.fit._engine import Sections
 from lqoid.fit._records._check import DRIFT_CYCLES
 from lqoid.fit._records._error import Evidence, Probe
@@ -59,14 +59,14 @@ class _Posterior(NamedTuple):
 
 
 def regularised(fit: RecordFit) -> Regularised | None:
-    """Return the rival of a fit to steps, if it is the safer model."""
+    """Return the rival of a fit to steps, if it explains the records about as well."""
     own = fit.objective.excitation
     if fit.is_exact or not is_stepped(own.signals) or own.signals.n_rows > _MOST_ROWS:
         return None
     starts = ("rest", "steady") if own.start == "free" else (own.start,)
     rivals = (Regularised.of(fit, replace(own, start=start)) for start in starts)
     rival, system = min(rivals, key=lambda x: x.deviance), fit.system()
-    if rival.distance(system, False).max() > POOR or rival.distance(system, True).max() < DOUBTFUL:
+    if rival.distance(system, False).max() > POOR:
         return None
     allowed = min(_ALIKE * fit.objective.n_values, _BEYOND_DISTURBANCE * rival.disturbance_gain)
     return rival if rival.deviance < _deviance(fit) + allowed else None

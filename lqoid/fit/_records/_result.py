@@ -43,7 +43,7 @@ def record_result(
     system = evidence.best if fit is best else without_idle_offset(fit, best)
     residual, error = _residual(fit, best), evidence.error_of(system)
     stretches = _check.Residual.of(best)
-    findings = _findings(fit, best, choices, stretches)
+    findings = _findings(fit, best, choices, stretches, error)
     delay = float(idle_times(fit).max())
     is_explained = any(doubt.code in _EXPLANATIONS for doubt in findings)
     if not is_explained and is_costly(delay * np.abs(system.poles.imag).max(), fit.order):
@@ -92,6 +92,12 @@ def regularised_result(
     )
 
 
+def misfit_of(fit: RecordFit) -> float:
+    """Return the part of the residual that follows the model's output, or an input's square."""
+    level = float(np.sqrt(fit.mean_squares.mean()))
+    return level if level > DOUBTFUL and of_squared_input(fit) else _check.Residual.of(fit).misfit
+
+
 def of_explanation(fit: RecordFit) -> list[Doubt]:
     """Say whether the input explains next to nothing."""
     if (left := fit.mean_squares.min()) <= _UNEXPLAINED:
@@ -104,13 +110,19 @@ def of_explanation(fit: RecordFit) -> list[Doubt]:
 
 
 def _findings(
-    fit: RecordFit, best: RecordFit, choices: Choices, residual: _check.Residual
+    fit: RecordFit,
+    best: RecordFit,
+    choices: Choices,
+    residual: _check.Residual,
+    error: ExpectedError,
 ) -> list[Doubt]:
     """Say what casts doubt on the expected error itself, or lies outside of it."""
     level, slow = np.sqrt(best.mean_squares.mean()), _check.of_memory(fit)
-    found = causes(best, choices, bool(slow)) if level > POOR or slow else []
+    found = (
+        causes(best, choices, bool(slow)) or of_squared_input(best) if level > POOR or slow else []
+    )
     drift = _check.of_drift(best) if not residual.is_local else []
-    hidden = _check.of_size(level) if residual.misfit <= DOUBTFUL else []
+    hidden = _check.of_size(level) if error.misfit <= DOUBTFUL else []
     signals = best.objective.excitation.signals
     poor = of_input(signals, best.solution.regressors.n_squared, best.is_exact)
     return [
