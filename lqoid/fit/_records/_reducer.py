@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from lqoid._support import leave, progress, shared
+from lqoid.fit._doubts import DOUBTFUL
 from lqoid.fit._engine import Sections, converged
 from lqoid.fit._records._dead_time import dead_time, retimed
 from lqoid.fit._records._error import Evidence, Finish, Probe
@@ -204,7 +205,7 @@ def _concluded(
             others = plausible(fit, partial(retimed, records, deviation))
             evidence = Evidence(system, others, misfit_of(fit), Probe.of(fit.objective.excitation))
         elif rival.distance(system, True).max() < DOUBTFUL:
-            rival, evidence = None, replace(rival.evidence(), best=system)
+            evidence, rival = replace(rival.evidence(), best=system), None
         else:
             evidence = rival.evidence()
         return Reference(Snapshot.of(fit), rival, evidence, limit)
