@@ -17,6 +17,8 @@ from lqoid.data import (
     simulate_records,
     simulate_rows,
     stated_hold,
+    unit_mismatch,
+    warn_of_mismatch,
 )
 from lqoid.fit import BAD_SAMPLE, fill_values
 from lqoid.system import LQOSystem
@@ -87,6 +89,7 @@ def scored_outputs(system: LQOSystem, data: xr.Dataset) -> tuple[np.ndarray, np.
     check_records(data)
     data = without_fills(data)[0]
     measured = match_channels(data["y"], "output", system.output_labels, system.n_outputs)
+    warn_of_mismatch(unit_mismatch(system, measured, "output"))
     with np.errstate(all="ignore"):
         simulated = simulate_records(system, data)
     y = as_cube(measured, "output", len(simulated)).copy()
@@ -196,7 +199,7 @@ def score_records(system: LQOSystem, data: xr.Dataset) -> float:
     with np.errstate(all="ignore"):
         usable = ~np.isnan(y)
         scores = [
-            _r_squared(y[usable[..., k], k], simulated[usable[..., k], k])
+            r_squared(y[usable[..., k], k], simulated[usable[..., k], k])
             for k in np.flatnonzero(usable.any(axis=(0, 1)))
         ]
     if not scores:
@@ -208,7 +211,8 @@ def score_records(system: LQOSystem, data: xr.Dataset) -> float:
     return float(np.mean(scores))
 
 
-def _r_squared(measured: np.ndarray, simulated: np.ndarray) -> float:
+def r_squared(measured: np.ndarray, simulated: np.ndarray) -> float:
+    """Give the R-squared of one output's samples. Always finite."""
     size = np.ptp(measured)
     if size == 0:  # As in scikit-learn, a constant output is matched or it is not.
         return float(np.allclose(simulated, measured, rtol=1e-9, atol=0))

@@ -33,8 +33,9 @@ _DRIVEN = 1.05
 _SHORT_DELAY = 8
 # Lags with less than this share of the strongest one's power, or of the noise's, do not count.
 _FAINT = 0.05
-# The square of an input is blamed if it leaves less than this share of the residual's power.
-_SQUARE_LEAVES = 0.5
+# The square of an input is blamed if it leaves less than this share of the residual's power, in
+# a regression with this many rows for each regressor.
+_SQUARE_LEAVES, _ROWS_A_REGRESSOR = 0.5, 5
 
 
 def causes(fit: RecordFit, choices: Choices, is_slow: bool) -> list[Doubt]:
@@ -83,14 +84,16 @@ def of_squared_input(fit: RecordFit) -> list[Doubt]:
     signals = replace(excitation.signals, pieces=(replace(piece, u=piece.u**2),))
     squares = responses(fit.sections, Excitation(signals, excitation.hold, "steady").drives[0])
     linear, y = regressors.on(number)[: regressors.linear.stop, known], piece.y[:, known]
-    shares = []
-    for own in squares.swapaxes(0, 1):
-        table = np.vstack([linear, own.reshape(-1, len(piece))[:, known]])
-        if (spare := y.shape[1] - 2 * len(table)) <= 0:
-            return []
+    if y.shape[1] < _ROWS_A_REGRESSOR * (len(linear) + 2 * len(fit.sections)):
+        return []
+
+    def left(table: np.ndarray) -> float:
         parts = whitener((table @ table.T)[None])[0] @ (table @ y.T)
-        shares.append((np.sum(y * y) - np.sum(parts**2)) / spare)
-    if min(shares) > _SQUARE_LEAVES * fit.mean_squares.sum():
+        return float(np.sum(y * y) - np.sum(parts**2)) / (y.shape[1] - len(table))
+
+    errors, squares = fit.solution.errors[number][:, known], squares[..., known]
+    shares = [left(np.vstack([linear, *own])) for own in squares.swapaxes(0, 1)]
+    if min(shares) > _SQUARE_LEAVES * min(left(linear), np.sum(errors**2) / y.shape[1]):
         return []
     which = f"input {np.argmin(shares)}" if len(shares) > 1 else "the input"
     message = (
