@@ -123,11 +123,12 @@ def notch(rng):
 def coverage():
     """Count how often the truth lies within 1.96 standard deviations."""
     for case in (swept, additive, periodogram, welch, notch):
-        inside, errors, is_right = [], [], []
+        inside, errors, stated, is_right = [], [], [], []
         for seed in range(1000, 1000 + DRAWS):
             f, power, true, centres, damping = case(np.random.default_rng(seed))
             modes = (model := fit_power(f, power)).modes("Hz")
             errors.append(relative(rms_curve(model, f), true**0.5))
+            stated.append(model.expected_error_)
             is_right.append(model.factor_.n_states == 2 * len(centres))
             modes = modes.isel(mode=[abs(modes.frequency.values - x).argmin() for x in centres])
             truths = ("frequency", centres), ("damping", damping)
@@ -135,7 +136,7 @@ def coverage():
         frequencies, dampings = np.mean(inside, axis=(0, 2))
         print(
             f"  {case.__name__}: true order {np.mean(is_right):.0%}, error {np.mean(errors):.2%}, "
-            f"frequencies {frequencies:.1%}, dampings {dampings:.1%}"
+            f"expected {np.mean(stated):.2%}, frequencies {frequencies:.1%}, dampings {dampings:.1%}"
         )
 
 

@@ -25,8 +25,7 @@ def measure(rng):
 
 def main(picture=None):
     f, density = signal.welch(measure(np.random.default_rng(0)), RATE, nperseg=4096)
-    # Welch's method takes the mean off each segment, which spoils the first two lines.
-    data = lqoid.from_power(f[2:-1], density[2:-1], units="Hz")
+    data = lqoid.from_power(f, density, units="Hz")
     model = lqoid.QuadBTEstimator().fit(data)
     print(model.summary())
 

@@ -97,7 +97,7 @@ def _reach(gap: np.ndarray) -> int:
     if (changes := np.count_nonzero(np.diff(bends > 0))) < _FEWEST_CHANGES:
         return 1
     faint, strong = np.quantile(np.abs(bends), [0.2, 0.8])
-    return 1 if strong > _UNEVEN * faint else min(2 * len(bends) // changes, len(gap) // 4)
+    return 1 if strong > _UNEVEN * faint else min(2 * len(bends) // int(changes), len(gap) // 4)
 
 
 def _roughness(paired: np.ndarray, lag: int) -> np.ndarray:

@@ -22,9 +22,9 @@ from lqoid.system import LQOSystem
 _SURE = 4.0
 # A squared error of this many variances may be noise, and is taken to the RMS curve as noise is.
 _NOISY = 16.0
-# A tail that sinks into the noise may hold a state that the readings cannot show. It counts with this
-# probability, which balances silence and false alarms on random systems. It is tried in so many
-# places, up to this far above the band.
+# A tail that sinks into the noise may hold a state that the readings cannot show. It counts with
+# this probability, which balances silence and false alarms on random systems. It is tried in so
+# many places, up to this far above the band.
 _MISSED, _PLACES, _BEYOND = 0.2, 8, 3.0
 
 

@@ -56,8 +56,10 @@ class PowerNoise:
         errors = likelihood.errors(smooth)
         deviations = likelihood.weights(np.maximum(smooth, close / 2)) ** -0.5
         for k, kept in enumerate(seen):
-            own = (x[k, kept] for x in (values, smooth, errors, deviations))
-            spurs[k, kept] = find_spurs(*own, inflation, samples.omega[kept][0] == 0)
+            at, starts_at_zero = (k, kept), samples.omega[kept][0] == 0
+            spurs[at] = find_spurs(
+                values[at], smooth[at], errors[at], deviations[at], inflation, starts_at_zero
+            )
         lone = _lone(likelihood.errors(close), seen & ~spurs, samples.omega) & _is_far(
             values, close
         )

@@ -21,7 +21,7 @@ def relocated(sections: Sections, lines: Lines, values: np.ndarray, roots: np.nd
     q, scale = basis.shape[1], np.linalg.norm(basis, axis=0)
     weighted = (basis * (w / scale[:, None]).T for w in roots)
     both = (np.hstack([x, y[:, None] * x]) for x, y in zip(weighted, values, strict=True))
-    rows = np.vstack([np.linalg.qr(x, "r")[q:, q:] for x in both])
+    rows = np.vstack([np.asarray(np.linalg.qr(x, "r"))[q:, q:] for x in both])
     # One more row fixes the denominator's mean over the lines, as in relaxed vector fitting.
     rows = np.vstack([rows, np.linalg.norm(rows) * basis.sum(axis=0) / scale / scale[0]])
     target = np.arange(len(rows)) == len(rows) - 1
