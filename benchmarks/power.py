@@ -136,7 +136,8 @@ def coverage():
         frequencies, dampings = np.mean(inside, axis=(0, 2))
         print(
             f"  {case.__name__}: true order {np.mean(is_right):.0%}, error {np.mean(errors):.2%}, "
-            f"expected {np.mean(stated):.2%}, frequencies {frequencies:.1%}, dampings {dampings:.1%}"
+            f"expected {np.mean(stated):.2%}, frequencies {frequencies:.1%}, "
+            f"dampings {dampings:.1%}"
         )
 
 

@@ -11,7 +11,7 @@ from scipy import signal
 
 import lqoid
 
-RATE, SECONDS = 1024, 60
+RATE, SECONDS = 1024, 240
 HERTZ, DAMPING, GAINS = np.array([42.0, 110, 128, 265]), 0.015, [1, -0.5, 0.4, 0.15]
 
 
