@@ -63,18 +63,17 @@ def _responses(kernel: Kernel) -> np.ndarray:
     return values.reshape(len(values), -1, values.shape[-1])
 
 
-def _lead(h: np.ndarray) -> tuple[int, float, float]:
+def _lead(h: np.ndarray) -> tuple[int, float]:
     """Find where the variance jumps before the peak, by Maeda's criterion.
 
-    Return that place, the factor by which it jumps, and the deviation of the noise.
+    Return that place, and the factor by which it jumps.
     """
     end = min(int(np.argmax(np.abs(h) > np.abs(h).max() / 2)) + 3, len(h))
     squares = h[:end] ** 2 + (_FAINT * np.abs(h).max()) ** 2
     counts, sums = np.arange(1, end), np.cumsum(squares)[:-1]
     before, after = sums / counts, (squares.sum() - sums) / (end - counts)
     first = 1 + int(np.argmin(counts * np.log(before) + (end - counts) * np.log(after)))
-    noise = min(np.std(h[-len(h) // 4 :]), np.median(np.abs(h[:first])) / _MEDIAN_DEVIATION)
-    return first, after[first - 1] / before[first - 1], noise
+    return first, after[first - 1] / before[first - 1]
 
 
 def _first_signal(t: np.ndarray, h: np.ndarray) -> float:
@@ -83,17 +82,20 @@ def _first_signal(t: np.ndarray, h: np.ndarray) -> float:
     lasting = np.minimum(sizes[:-2], np.maximum(sizes[1:-1], sizes[2:]))
     lasting = lasting if lasting.any() else sizes[:-2]
     peak = lasting.max()
-    noise = _lead(np.where(sizes[:-2] > _SIGNAL * lasting, lasting, h))[2]
+    h = np.where(sizes[:-2] > _SIGNAL * lasting, lasting, h)
+    # Beside the median of a short lead, one of its own samples could pass for a signal.
+    noise = min(np.std(h[-len(h) // 4 :]), np.sqrt(np.mean(h[: _lead(h)[0]] ** 2)))
     first = np.argmax(lasting > min(_SIGNAL * noise + _FAINT * peak, peak / 2))
     return float(t[first]) if first else 0.0
 
 
 def _onset(t: np.ndarray, h: np.ndarray) -> float:
     """Give the time at which a quiet lead ends."""
-    first, jump, noise = _lead(h)
+    first, jump = _lead(h)
     if first + 1 >= len(h) or jump < _QUIET**2:
         return 0.0
     # A band-limited response rings before its peak, and all that stands out of the noise must stay.
+    noise = min(np.std(h[-len(h) // 4 :]), np.median(np.abs(h[:first])) / _MEDIAN_DEVIATION)
     rings = np.abs(h[:first]) > _SIGNAL * noise + _FAINT * np.abs(h).max()
     if rings.any():
         return float(t[max(rings.argmax() - 1, 0)]) * (rings.argmax() > 1)

@@ -91,12 +91,17 @@ def _does_as_well(
     A delay counts as much as a state, and a tie goes to the model without it. But a mode that is
     over before the second sample is a delay in disguise.
     """
-    if np.abs(prompt.poles.real).max() * observations.blocks[0].columns[1] > _OVER:
+    times = observations.blocks[0].columns
+    is_fleeting = np.abs(prompt.poles.real).max() * times[1] > _OVER
+    if is_fleeting or prompt.n_states > late.n_states + _SPARE_STATES:
         return False
+    # On a uniform grid, the fits have not seen the end of the earlier responses.
+    end = times[-1] - max(np.ptp(late.delay), np.ptp(prompt.delay))
     costs = np.zeros(2)
     for k, system in enumerate((prompt, late)):
         evaluator = KernelEvaluator(system, "time")
         for block, own in zip(observations.blocks, weights, strict=True):
+            own = own * np.outer(block.rows <= end, block.columns <= end)[..., None, None, None]
             # A table holds each of its samples twice.
             costs[k] += np.sum(own * (block.values - evaluator.at(block)) ** 2) / block.order
     in_M = late.n_outputs * late.n_states * (not observations.is_linear)
