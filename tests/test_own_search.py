@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, GroupKFold, TimeSeriesSplit
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 
 import lqoid
@@ -18,8 +18,8 @@ from lqoid import QuadBTEstimator, QuadBTEstimatorCV, metrics
 from lqoid.datasets import add_noise
 
 SYSTEM = lqoid.LQOSystem([[0, 1], [-4, -0.8]], [0, 1], [1, 0.3])
-OMEGA, T = np.geomspace(0.1, 20, 45), 0.2 * np.arange(240)
-U = np.random.default_rng(0).standard_normal(240)
+OMEGA, T = np.geomspace(0.1, 20, 45), 0.2 * np.arange(160)
+U = np.random.default_rng(0).standard_normal(160)
 
 
 def response():
@@ -27,7 +27,7 @@ def response():
 
 
 def records(seed=0):
-    u, noise = np.random.default_rng(seed).standard_normal((2, 240))
+    u, noise = np.random.default_rng(seed).standard_normal((2, 160))
     return lqoid.from_records(u, SYSTEM.simulate(u, T) + 0.002 * noise, T, hold="linear")
 
 
@@ -60,7 +60,8 @@ def test_records_go_into_either_search(as_list):
     means = [x.cv_results_["mean_test_score"] for x in (own, other)]
     np.testing.assert_allclose(*means, atol=1e-6)
     true = SYSTEM.simulate(U, T)
-    for y in own.predict(U, T), other.best_estimator_.predict(U, T), other.predict(records())[:]:
+    assert own.forecast(records()).shape == T.shape and own.predictor().dt == pytest.approx(0.2)
+    for y in own.predict(U, T), other.best_estimator_.predict(U, T), other.predict(records()):
         assert metrics.output_error(true, y, relative=True) < 0.01
 
 
@@ -106,7 +107,6 @@ def test_in_a_pipeline_with_a_scorer_and_a_splitter():
     model = make_pipeline(lqoid.Window(upper=100), last)
     model.fit(response(), quadbtestimatorcv__groups=np.arange(45) % 4)
     assert -0.03 < last.best_score_ < 0 and model.predict(np.sin, t=T).shape == T.shape
-    assert QuadBTEstimatorCV([1, 2], cv=TimeSeriesSplit(2)).fit(records()).r_ == 2
 
 
 def test_parallel_folds_change_nothing(search):

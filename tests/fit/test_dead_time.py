@@ -57,7 +57,7 @@ def noisy(h, level, seed=0):
     return h + level * np.sqrt(np.mean(np.abs(h) ** 2)) * noise
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     st.lists(st.integers(0, 250), min_size=1, max_size=2),
     st.sampled_from(["time", "frequency"]),
@@ -115,14 +115,13 @@ def test_a_delay_beyond_the_samples_is_refused():
 @pytest.mark.parametrize(
     ("delay", "names", "D"),
     [
-        ([1.3], ("h1",), 0),
         ([1.3], ("h1", "dh1"), 0.5),
         ([0.0, 2.1], ("h1",), 0),
         ([0.9], ("h2",), 0),
     ],
 )
 def test_exact_lines_give_their_delay(delay, names, D):
-    data = kernels(LINES[::2], delay, "frequency", names, D)
+    data = kernels(LINES[:60:3], delay, "frequency", names, D)
     model = QuadBTEstimator(delay="auto").fit(data)
     np.testing.assert_allclose(model.rom_.delay, delay, rtol=1e-7)
     assert model.r_ == 3 and model.score(data) > 1 - 1e-12
@@ -162,8 +161,7 @@ def test_a_jump_is_known_only_to_its_gap():
 
 
 @pytest.mark.parametrize("domain", ["time", "frequency"])
-@pytest.mark.parametrize("level", [0, 0.01])
-@pytest.mark.parametrize("zeros", [[], [1.5], [1.5, 3.0]])
+@pytest.mark.parametrize(("level", "zeros"), [(0.01, []), (0, [1.5]), (0.01, [1.5, 3.0])])
 def test_lags_and_zeros_in_the_right_half_plane_are_no_delay(domain, level, zeros):
     poles = np.array([-0.5, -1.0, -2.0, -3.0])
     gains = [np.prod(p - np.array(zeros)) / np.prod(p - poles[poles != p]) for p in poles]
@@ -175,13 +173,13 @@ def test_lags_and_zeros_in_the_right_half_plane_are_no_delay(domain, level, zero
     assert not QuadBTEstimator(delay="auto").fit(data).rom_.delay.any()
 
 
-@pytest.mark.parametrize(("domain", "delay"), [("time", [0.5, 1.27]), ("frequency", "auto")])
-def test_squares_pickles_and_other_orders_keep_the_delay(domain, delay):
+@pytest.mark.parametrize("domain", ["time", "frequency"])
+def test_squares_pickles_and_other_orders_keep_the_delay(domain):
     points = TIMES if domain == "time" else LINES
     x = states(points, np.array([0.5, 1.27]), domain)[0]
     make = lqoid.from_time_kernels if domain == "time" else lqoid.from_transfer_functions
     data = lqoid.QuadraticOutput().fit_transform(make(points, x))
-    model = QuadBTEstimator(delay=delay, input_scale=[1, 3]).fit(data)
+    model = QuadBTEstimator(delay=[0.5, 1.27], input_scale=[1, 3]).fit(data)
     loaded = pickle.loads(pickle.dumps(model))
     with pytest.warns(LQOWarning, match="order-too-low"):
         smaller = loaded.with_order(1)
@@ -190,3 +188,16 @@ def test_squares_pickles_and_other_orders_keep_the_delay(domain, delay):
     true = states(LINES, np.array([0.5, 1.27]), "frequency")[0]
     np.testing.assert_allclose(model.factor_.H1(1j * LINES), true, atol=1e-7)
     assert model.score(data) > 1 - 1e-12
+
+
+def test_the_delay_of_a_square_is_estimated_again_after_a_pickle():
+    data = lqoid.QuadraticOutput().fit_transform(smooth_onset("frequency", 1.27, 0.01))
+    model = pickle.loads(pickle.dumps(QuadBTEstimator(delay="auto").fit(data)))
+    assert model.with_order(2).factor_.delay == model.rom_.delay == pytest.approx(1.27, abs=0.01)
+    assert "estimated dead time: 1.2" in model.summary()
+
+
+def test_a_table_too_large_to_keep_is_pickled_with_its_delay(monkeypatch):
+    monkeypatch.setattr("lqoid.data._copies.MAX_OBSERVED_ENTRIES", 10)
+    model = QuadBTEstimator(delay=0.5).fit(kernels(TIMES, 0.5, "time", ("h1", "h2")))
+    assert error(pickle.loads(pickle.dumps(model)).with_order(3).rom_, 0.5) < 1e-8

@@ -121,13 +121,13 @@ def test_the_delays_of_a_frequency_response(noise, tolerance):
     assert found.score(data) > 0.999
 
 
-def test_a_fit_to_a_late_response_suggests_the_step_without_a_warning():
+def test_a_fit_to_a_late_response_suggests_the_setting_without_a_warning():
     omega = np.linspace(0.02, 20, 300)
     h = 1 / (1 + 0.5j * omega)
     for delay in (0, 2):
         data = lqoid.from_transfer_functions(omega, h * np.exp(-1j * omega * delay))
         summary = QuadBTEstimator(weighting="uniform").fit(data).summary()
-        assert ("Delay" in summary) == bool(delay)
+        assert ("delay='auto'" in summary) == bool(delay)
 
 
 def test_time_kernels_are_moved_input_by_input():
