@@ -78,8 +78,7 @@ def _pruned(start: DelayedFit) -> DelayedFit:
     """Remove the states and the feedthrough that the delays can stand for."""
     best = fit = _reweighted(start.descended())
     idle = 0
-    while idle < _PATIENCE and (trials := [*_simpler(fit.fit)]):
-        others = [replace(fit, fit=x) for x in trials]
+    while idle < _PATIENCE and (others := [*_simpler(fit)]):
         fit = min(
             (x.descended(x.cost_at(best.criterion)) for x in others), key=lambda x: x.criterion
         )
@@ -91,21 +90,28 @@ def _pruned(start: DelayedFit) -> DelayedFit:
     return best
 
 
-def _simpler(fit: Fit) -> Iterator[Fit]:
+def _simpler(start: DelayedFit) -> Iterator[DelayedFit]:
     """Yield the fit without each of the parts that may be standing for a delay.
 
     Until the delay moves they are needed, so Wald's statistics alone would not find them.
     """
+    fit = start.fit
     if fit.objective.has_feedthrough:
-        yield fit.under(replace(fit.objective, has_feedthrough=False))
+        yield replace(start, fit=fit.under(replace(fit.objective, has_feedthrough=False)))
     modes = fit.sections.split()
-    if len(modes) > 1:
-        slower = modes[modes.frequency < modes.frequency.max()].joined()
-        options = {
-            np.sort(x.frequency).tobytes(): x
-            for x in (without_weakest(fit, 1), slower, fit.merged())
-        }
-        yield from (fit.at(x) for x in options.values() if 0 < x.order < fit.order)
+    is_slower = modes.frequency < modes.frequency.max()
+    if not is_slower.any():
+        return
+    slower = modes[is_slower].joined()
+    options = {x.order: x for x in (fit.merged(), without_weakest(fit, 1))}
+    yield from (replace(start, fit=fit.at(x)) for x in options.values() if x.order < fit.order)
+    # As an all-pass, each of the fastest poles delays by 2 / |pole|. The cost has a minimum every
+    # half turn, so the descent would not get that far by itself.
+    other = replace(start, fit=fit.at(slower))
+    change = 2 * (fit.order - slower.order) / modes.frequency.max() * start.is_free
+    changes = np.unique(np.vstack([np.diag(change), change]), axis=0)
+    yield other
+    yield min((other.at(other.delay + x) for x in changes), key=lambda x: x.cost)
 
 
 def _reweighted(fit: DelayedFit) -> DelayedFit:
