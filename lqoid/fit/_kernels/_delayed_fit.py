@@ -47,7 +47,11 @@ class DelayedFit:
 
     @property
     def criterion(self) -> float:
-        return criterion(self.fit)
+        """The engine's, in which a feedthrough pays as it does in the search for the modes."""
+        objective = self.fit.objective
+        return float(
+            criterion(self.fit) + 2 * np.log(objective.n_values) * objective.has_feedthrough
+        )
 
     def cost_at(self, goal: float) -> float:
         """Return the cost at which its criterion would be this."""
@@ -61,7 +65,8 @@ class DelayedFit:
     def gives_way_to(self, other: "DelayedFit") -> bool:
         """Tell whether another search has ended better, and not just by going on for longer."""
         rival = self.rival(other)
-        if other.fit.order < self.fit.order:
+        ours, theirs = (x.fit.objective.n_parameters(x.fit.order) for x in (self, other))
+        if theirs < ours:
             return rival.beats(self.criterion) is not None
         return rival.descended(self.cost / 2).cost < self.cost / 2
 
