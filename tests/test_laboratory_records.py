@@ -1,6 +1,7 @@
 """Records as laboratories take them: the fit is right, or says how far it may be off."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, signal
 from sklearn.pipeline import make_pipeline
@@ -9,7 +10,9 @@ import lqoid
 from lqoid import LQOSystem, LQOWarning, QuadBTEstimator, from_records
 from lqoid.datasets import make_random_system
 
-few_steps = pytest.mark.filterwarnings(r"ignore:.*\[(poor-input|unresolved|score-differs)\]")
+few_steps = pytest.mark.filterwarnings(
+    r"ignore:.*\[(poor-input|unresolved|score-differs|slow-mode)\]"
+)
 
 
 def held(denominator, u):
@@ -59,6 +62,7 @@ def test_each_record_has_its_own_offset_where_they_differ(rooms):
     assert model.rom_.offset == pytest.approx([21], abs=0.03)
     lines = [line for line in model.summary().splitlines() if line.startswith("offset of record")]
     listed = [float(line.split()[-1]) for line in lines]
+    assert model.score(records) > 0.999
     assert listed == pytest.approx(rooms if len(set(rooms)) > 1 else [], abs=0.03)
 
 
@@ -142,3 +146,29 @@ def test_the_released_pipeline_gives_the_model_of_the_direct_fit():
     )
     piped = make_pipeline(lqoid.KernelEstimator(), QuadBTEstimator()).fit(records)[-1]
     np.testing.assert_array_equal(piped.predict(u, t), QuadBTEstimator().fit(records).predict(u, t))
+
+
+def test_the_offsets_of_sensors_enter_their_mean_square():
+    rng, t = np.random.default_rng(0), 0.1 * np.arange(400)
+    plant = LQOSystem([[0, 1], [-9, -0.6]], [0, 9], np.diag([1, 0.3]), offset=[0.5, -0.3])
+    u, new = rng.standard_normal((2, 400))
+    records = from_records(u, plant.simulate(u, t) + 0.002 * rng.standard_normal((400, 2)), t)
+    model = QuadBTEstimator().fit(lqoid.QuadraticOutput().fit_transform(records))
+    assert distance(model.predict(new, t), np.mean(plant.simulate(new, t) ** 2, axis=1)) < 0.002
+
+
+def test_the_columns_of_a_table_are_matched_by_name():
+    rng, t = np.random.default_rng(0), np.arange(200.0)
+    u = pd.DataFrame(rng.standard_normal((200, 2)), columns=["heater", "valve"])
+    y = held([10, 1], u["heater"] - 3 * u["valve"])
+    model = QuadBTEstimator().fit(from_records(u, y, t, hold="zero"))
+    assert distance(model.predict(u[["valve", "heater"]], t), y) < 1e-8
+
+
+def test_records_at_two_operating_points_are_no_poor_input():
+    rng, records = np.random.default_rng(0), []
+    for level in (0, 100):
+        u = level + np.repeat(rng.standard_normal(60), 5)
+        y = level + held([5, 1], u - u[0]) + u[0] - level + 0.01 * rng.standard_normal(300)
+        records.append(from_records(u, y, dt=1, hold="zero"))
+    assert QuadBTEstimator().fit(records).warnings_ == []

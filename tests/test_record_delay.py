@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from lqoid import QuadBTEstimator, from_records
+from lqoid import LQOWarning, QuadBTEstimator, from_records
 
 FINER = 8
 LAG, MODE = ([0.8], [6, 1]), ([0.1, 0.25], [1, 0.3, 0.25])
@@ -113,7 +113,7 @@ def test_other_settings_keep_the_delay_and_its_direct_term(setting):
     ("setting", "cause"),
     [
         *(({"delay": x}, "finite and not negative") for x in (-1, np.nan, np.inf, [1, 2], "yes")),
-        ({"delay": 4000}, "Check that delay is in seconds"),
+        ({"delay": 4000}, "delay in seconds"),
         ({"delay": "auto", "feedthrough": 1.0}, "needs a known dead time"),
     ],
 )
@@ -121,3 +121,21 @@ def test_a_wrong_delay_is_refused(setting, cause):
     u = excitation(6)
     with pytest.raises(ValueError, match=cause):
         QuadBTEstimator(**setting).fit(from_records(u, late(LAG, u, 0), dt=1))
+
+
+@pytest.mark.filterwarnings(r"ignore:.*\[order-too-low\]")
+def test_a_lower_order_gets_the_dead_time_that_suits_it():
+    """Half of the dropped lag goes into the delay, by the usual rule."""
+    u = excitation(8, 600, 30)
+    records = from_records(u, measured(late(([1], [80, 24, 1]), u, 7), 0.002), dt=1, hold="zero")
+    model = QuadBTEstimator(delay="auto").fit(records)
+    assert model.r_ == 2 and model.rom_.delay[0] == pytest.approx(7, abs=0.2)
+    lower = model.with_order(1)
+    assert 9 < lower.rom_.delay[0] < 11 and lower.residual_ < 0.05
+
+
+def test_a_delay_that_is_too_long_is_named():
+    u = excitation(9)
+    with pytest.warns(LQOWarning) as caught:
+        QuadBTEstimator(delay=12).fit(from_records(u, measured(late(LAG, u, 7)), dt=1, hold="zero"))
+    assert any("may be too long" in str(each.message) for each in caught)

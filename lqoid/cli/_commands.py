@@ -109,6 +109,7 @@ def _read_outputs(
 def _score(system: LQOSystem, records: xr.Dataset, y: xr.DataArray, horizon: int | None) -> str:
     """Write the score as `QuadBTEstimator.score` gives it, or that of the forecasts `y`."""
     measured, predicted = scored_outputs(system, records)
+    is_apart = not np.allclose(predicted, as_cube(y, "output"), equal_nan=True)
     if horizon is not None:
         predicted = as_cube(y, "output")
         measured[np.isnan(predicted)] = np.nan
@@ -117,7 +118,10 @@ def _score(system: LQOSystem, records: xr.Dataset, y: xr.DataArray, horizon: int
         scores = [r_squared(a[seen], b[seen]) for a, b in pairs if (seen := ~np.isnan(a)).any()]
     score, what = np.mean(scores or 0), f", {horizon} ahead" if horizon else ""
     error = 100 * np.sqrt(max(1 - score, 0))
-    return f"R-squared on the measured outputs{what}: {score:.6f}, an error of {error:.3g}%"
+    line = f"R-squared on the measured outputs{what}: {score:.6f}, an error of {error:.3g}%"
+    if is_apart and horizon is None:
+        line += "\nThat score starts from an estimated state, and the table does not; see --x0."
+    return line
 
 
 def run_export(arguments: argparse.Namespace) -> None:

@@ -67,6 +67,10 @@ def predict_signal(
                 "Give the times t, or give u as a DataArray or records with a 'time' coordinate; "
                 f"got u of type {type(u).__name__} and t=None."
             )
+        if labels := system.input_labels:
+            names = {str(name): name for name in getattr(u, "columns", ())}
+            if names.keys() >= set(map(str, labels)):
+                u = u[[names[str(label)] for label in labels]]
         if isinstance(u, Delayed):
             times = time_grid(t)
             late = shifted(input_samples(u.signal, times, system.n_inputs), times, u.delays, True)

@@ -350,7 +350,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         in the norm `weighting_`. On a power, it is the same for the RMS curve. On records,
         it is that of the simulated output. Where a record's first samples show that it does not
         start from rest, they set its state and are not scored. Nor are fill values, or the training
-        records' own `bad_samples_`.
+        records' own `bad_samples_`. If those records had different offsets, each record's first
+        quarter sets its offset in the same way.
 
         Parameters
         ----------
@@ -358,7 +359,8 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         y : ignored
         """
         check_is_fitted(self)
-        data, norm = wrap(data), Norm(self.weighting_, self._input_scale, self.bad_samples_)
+        data = wrap(data)
+        norm = Norm(self.weighting_, self._input_scale, self.bad_samples_, self._has_offsets)
         return kind_of(data).score(self.rom_, data, norm)
 
     def summary(self) -> str:
@@ -404,6 +406,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         self._retained: Retained | None = retained
         self._validity = None if result.validity is None else (*result.validity,)
         self._has_phase, self._knows_hold = result.has_phase, result.knows_hold
+        self._has_offsets = bool(result.offsets)
         scale, shape = self.input_scale, result.system.n_inputs
         self._input_scale = None if scale is None else np.full(shape, scale, float)
         self.rom_, self.r_, self.refine_ = system, system.n_states, result.method

@@ -83,6 +83,7 @@ def unpacked(state: State, names: list[str]) -> State:
         "expected_error_": np.nan,
         "_passive_gain": None,
         "_retained": None,
+        "_has_offsets": False,
         "_origin": {},
     }
     later["_knows_hold"] = state["_source"].endswith("records")

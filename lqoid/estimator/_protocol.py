@@ -23,11 +23,15 @@ class Account(NamedTuple):
 
 
 class Norm(NamedTuple):
-    """What a fit has settled about its score: see the estimator's attributes of these names."""
+    """What a fit has settled about its score: see the estimator's attributes of these names.
+
+    If it `has_offsets`, each record has its own.
+    """
 
     weighting: Weighting
     input_scale: np.ndarray | None
     bad_samples: np.ndarray
+    has_offsets: bool
 
 
 class Fitted(Protocol):

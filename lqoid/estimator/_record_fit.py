@@ -22,6 +22,7 @@ from lqoid.estimator._protocol import Account, Norm
 from lqoid.estimator._record_kernels import complete_from_records, tabulated
 from lqoid.estimator._record_score import (
     delayed_inputs,
+    lowered,
     score_records,
     with_values,
     without_fills,
@@ -87,7 +88,7 @@ class RecordsFit:
 
     @staticmethod
     def score(system: LQOSystem, data: xr.Dataset, norm: Norm) -> float:
-        return score_records(system, without_spikes(data, norm.bad_samples))
+        return score_records(system, without_spikes(data, norm.bad_samples), norm.has_offsets)
 
     def for_order(self, r: int | None) -> "RecordsFit":
         reducer = self.reducer.for_order(r)
@@ -135,10 +136,7 @@ class RecordsFit:
             return data
         shifts = np.zeros((data.sizes["record"], result.system.n_outputs))
         shifts[list(result.offsets)] = list(result.offsets.values())
-        own = xr.DataArray(shifts, dims=("record", "output"))
-        return data.assign(
-            y=data["y"] - (own if "output" in data["y"].dims else own.squeeze("output"))
-        )
+        return lowered(data, shifts)
 
     def _of_score(self, result: Result) -> list[Doubt]:
         """Say why the score on the training records is worse than the residual, if it is."""

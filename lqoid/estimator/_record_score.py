@@ -193,9 +193,36 @@ def _told_state(
     return steady + root @ shift if is_rejected else None
 
 
-def score_records(system: LQOSystem, data: xr.Dataset) -> float:
+def lowered(data: xr.Dataset, shifts: np.ndarray) -> xr.Dataset:
+    """Take offsets (n_records, p) off the outputs."""
+    own = xr.DataArray(shifts, dims=("record", "output"))
+    own = own.squeeze([dim for dim in own.dims if dim not in data["y"].dims])
+    return data.assign(y=data["y"].copy(data=(data["y"] - own).transpose(*data["y"].dims).data))
+
+
+def _at_own_offsets(system: LQOSystem, data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Give `scored_outputs`, once the first part of each record has told its offset."""
+    data = without_fills(data)[0]
+    measured = match_channels(data["y"], "output", system.output_labels, system.n_outputs)
+    data = data.drop_vars("y").drop_vars("output", errors="ignore").assign(y=measured)
+    y = as_cube(measured, "output", data.sizes.get("record", 1))
+    rank = np.cumsum(~np.isnan(y), axis=1)
+    is_lead = rank <= rank[:, -1:] // _LEAD_PARTS
+    # A settled start needs no state from the outputs, which an offset would spoil.
+    starts = (y - simulate_records(system, data, x0=x0) for x0 in (None, "steady"))
+    errors = np.ma.stack([np.ma.masked_invalid(np.where(is_lead, x, np.nan)) for x in starts])
+    best = errors.var(axis=2).filled(0).argmin(axis=0)
+    shifts = np.choose(best, errors.mean(axis=2).filled(0))
+    y, simulated = scored_outputs(system, lowered(data, shifts))
+    return np.where(is_lead, np.nan, y), simulated
+
+
+def score_records(system: LQOSystem, data: xr.Dataset, has_offsets: bool = False) -> float:
     """Give the R-squared of `scored_outputs`, averaged over the outputs. Always finite."""
-    y, simulated = scored_outputs(system, data)
+    check_records(data)
+    y, simulated = (_at_own_offsets if has_offsets and system.is_stable else scored_outputs)(
+        system, data
+    )
     with np.errstate(all="ignore"):
         usable = ~np.isnan(y)
         scores = [

@@ -74,10 +74,17 @@ class Squares:
         return _triangle(rows).T
 
     def of_system(self, system: LQOSystem) -> LQOSystem:
-        """Return the model of y, from one of z. A feedthrough counts in the linear term alone."""
+        """Return the model of y, from one of z. The square of a feedthrough is left out."""
         C, M = self.linear @ system.C, self.products(system.C, system.C)
-        D, hold = self.linear @ system.D, system.hold if system.hold_is_given else None
-        return LQOSystem(system.A, system.B, C, M, D=D, hold=hold, delay=system.delay)
+        D, offset = self.linear @ system.D, self.linear @ system.offset
+        if system.offset.any():  # under the square, it multiplies the rest of z
+            own = system.offset[:, None]
+            C, D = (x + 2 * self.products(own, z)[:, 0] for x, z in ((C, system.C), (D, system.D)))
+            offset = offset + self.products(own, own)[:, 0, 0]
+        hold = system.hold if system.hold_is_given else None
+        return LQOSystem(
+            system.A, system.B, C, M, D=D, offset=offset, hold=hold, delay=system.delay
+        )
 
 
 def _triangle(rows: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from lqoid.fit._delays import kernel_delays
-from lqoid.fit._engine import Fit, Sections, grown, logger
+from lqoid.fit._engine import Sections, grown, logger
 from lqoid.fit._engine._moves import without_weakest
 from lqoid.fit._kernels._delayed_fit import DelayedFit
 from lqoid.fit._kernels._screening import Screened

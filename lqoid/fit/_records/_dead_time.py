@@ -98,11 +98,21 @@ def _first_fit(
     return conclude(fit, signals, choices, SMALL).weighted("whitened", has_trends=False), choices
 
 
+def with_own_delay(records: Sequence[Segment], fit: RecordFit, best: RecordFit) -> RecordFit:
+    """Let the dead times of a reduced fit make up for the lags that it lacks."""
+    signals = best.objective.excitation.signals
+    found = _Profile(records, signals.dt).descended(fit.on(signals.thinned(_ROWS)).reweighted())
+    return found.on(Signals.of(records, signals.timing._replace(delay=_delay(found))))
+
+
 def retimed(
-    records: Sequence[Segment], deviation: np.ndarray, fit: RecordFit, rng: np.random.Generator
+    records: Sequence[Segment],
+    deviation: np.ndarray | None,
+    fit: RecordFit,
+    rng: np.random.Generator,
 ) -> RecordFit:
     """Return the best fit to all the rows at dead times that are drawn about its own."""
-    if not deviation.any():
+    if deviation is None or not deviation.any():
         return fit
     timing = fit.objective.excitation.signals.timing
     delay = np.abs(rng.normal(timing.delay, deviation))

@@ -89,8 +89,8 @@ def of_input(signals: Signals, order: int = 1, is_exact: bool = False) -> list[D
 def _spectrum(signals: Signals) -> np.ndarray:
     """Return the periodogram (lines, m) of the inputs."""
     length = max(2 * _BANDS, *map(len, signals.pieces))
-    centre = np.hstack([piece.u for piece in signals.pieces]).mean(axis=1, keepdims=True)
-    windowed = ((x.u - centre) * signal.get_window("hann", len(x)) for x in signals.pieces)
+    centred = (piece.u - piece.u.mean(axis=1, keepdims=True) for piece in signals.pieces)
+    windowed = (u * signal.get_window("hann", u.shape[1]) for u in centred)
     return np.sum([np.abs(np.fft.rfft(x, length)) ** 2 for x in windowed], axis=0).T
 
 

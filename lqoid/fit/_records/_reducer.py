@@ -100,12 +100,12 @@ class RecordReducer:
 
     Attributes
     ----------
-    deviation : that of each dead time (m,), in seconds; zero where it is given.
+    deviation : that of each dead time (m,), in seconds; None if they are given.
     start, choices : what `explored` has found, on enough of the rows.
     """
 
     records: Sequence[Segment]
-    deviation: np.ndarray
+    deviation: np.ndarray | None
     start: Snapshot
     choices: Choices
     best: Reference
@@ -121,7 +121,7 @@ class RecordReducer:
         r: int | None,
     ) -> RecordReducer:
         """Fit as far as the order needs. A setting of None is for the records to tell."""
-        deviation = np.zeros(records[0].u.shape[1] if records else 0)
+        deviation = None
         if delay is None:
             form = records, hold, quadratic, may_have_feedthrough
             delay, deviation, hold = shared(("delay", *form), lambda _: dead_time(*form))
@@ -149,7 +149,9 @@ class RecordReducer:
         fit, evidence = self._fit(), self.best.evidence
         if self.best.rival:
             return regularised_result(self.records, fit, evidence, self.best.rival, r)
-        return record_result(self.records, fit, evidence, self.choices, r, tol)
+        return record_result(
+            self.records, fit, evidence, self.choices, r, tol, self.deviation is not None
+        )
 
     def error_of(self, system: LQOSystem, finish: Finish) -> ExpectedError:
         """Judge a model from elsewhere, of the outputs that `finish` makes of the reference's."""
@@ -158,7 +160,9 @@ class RecordReducer:
     def alternatives(self, rng: np.random.Generator) -> Iterator[LQOSystem]:
         """Yield models with all the states that the records support."""
         if self.best.rival:
-            return self.best.rival.alternatives(rng)
+            spread = 0 if self.deviation is None else self.deviation
+            models = self.best.rival.alternatives(rng)
+            return (x.replace(delay=np.abs(rng.normal(x.delay, spread))) for x in models)
         return alternatives(self._fit(), partial(retimed, self.records, self.deviation), rng)
 
     def _fit(self) -> RecordFit:
@@ -182,7 +186,7 @@ def _explored(
 
 def _concluded(
     records: Sequence[Segment],
-    deviation: np.ndarray,
+    deviation: np.ndarray | None,
     start: Snapshot,
     choices: Choices,
     r: int | None,

@@ -8,6 +8,7 @@ from lqoid.fit._delays import advice_on_delay, is_costly
 from lqoid.fit._doubts import DOUBTFUL, POOR
 from lqoid.fit._records import _check
 from lqoid.fit._records._causes import causes, of_squared_input
+from lqoid.fit._records._dead_time import with_own_delay
 from lqoid.fit._records._error import Evidence
 from lqoid.fit._records._forms import Choices
 from lqoid.fit._records._inputs import of_input
@@ -24,7 +25,8 @@ _UNEXPLAINED = 0.9
 # A truncation of this share of the uncertainty adds a twentieth to the expected error.
 _NEGLIGIBLE = 1 / 3
 # Each of these findings explains any misfit.
-_EXPLANATIONS = ("dead-time", "output-leads", "unstable-plant")
+_TOO_EARLY = ("output-leads", "unstable-plant")
+_EXPLANATIONS = ("dead-time", *_TOO_EARLY)
 
 
 def record_result(
@@ -34,12 +36,15 @@ def record_result(
     choices: Choices,
     r: int | None,
     tol: float,
+    is_delay_free: bool,
 ) -> Result:
     """Return the model of order `r`; with None, of the order that the records and `tol` leave."""
     fit, values = best, evidence.best.hankel_singular_values()
     order = r or max(int(np.sum(values > tol * values[0])), 1)
     if order != best.order:
         fit = (reduced if order < best.order else enlarged)(best, order)
+    if order < best.order and is_delay_free:
+        fit = with_own_delay(records, fit, best)
     system = evidence.best if fit is best else without_idle_offset(fit, best)
     residual, error = _residual(fit, best), evidence.error_of(system)
     stretches = _check.Residual.of(best)
@@ -85,11 +90,26 @@ def regularised_result(
         min(rival.residual(evidence.best, fit.objective.known), residual),
         error=error,
         causes=(_of_uncertainty(error),),
-        findings=tuple(of_input(rival.excitation.signals)),
+        findings=(*of_input(rival.excitation.signals), *_of_settling(evidence.best, rival)),
         bad_samples=_spikes(records, fit),
         knows_hold=True,
         offsets=rival.offsets(),
     )
+
+
+def _of_settling(system: LQOSystem, rival: Regularised) -> list[Doubt]:
+    """Say whether the steady state rests on lags so slow that they may be the disturbance."""
+    signals = rival.excitation.signals
+    half = signals.dt * signals.duration / 2
+    modes = system.C[:, :, None] * (system.B / system.A.diagonal()[:, None] * signals.input_size)
+    late = np.abs(np.exp(system.A.diagonal() * half) @ modes).max(axis=1)
+    if np.all(late <= POOR * np.abs(modes.sum(axis=1)).max(axis=1)):
+        return []
+    message = (
+        f"The step response still moves after {half:.3g} s, half of a record, where a slow "
+        "disturbance looks just like it. So the steady state is not well known. Record for longer."
+    )
+    return [Doubt("slow-mode", message)]
 
 
 def misfit_of(fit: RecordFit) -> float:
@@ -121,6 +141,16 @@ def _findings(
     found = (
         causes(best, choices, bool(slow)) or of_squared_input(best) if level > POOR or slow else []
     )
+    if (
+        found
+        and found[0].code in _TOO_EARLY
+        and best.objective.excitation.signals.timing.delay.any()
+    ):
+        message = (
+            "Poor fit: the output moves before the delayed input does, so a dead time may be too "
+            "long. Give a shorter one, or delay='auto'."
+        )
+        found = [Doubt("dead-time", message), *found]
     drift = _check.of_drift(best) if not residual.is_local else []
     hidden = _check.of_size(level) if error.misfit <= DOUBTFUL else []
     signals = best.objective.excitation.signals

@@ -99,7 +99,7 @@ class Signals:
         if not kept or signals.counts.min() < _FEWEST_SAMPLES:
             raise ValueError(
                 f"A dead time of {timing.lead:.3g} s leaves too few samples of these records. "
-                "Check that delay is in seconds."
+                "Use longer records, and give any delay in seconds."
             )
         return signals
 
