@@ -11,12 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqoid.fit._doubts import POOR
 from lqoid.fit._engine import (
     Sections,
     capacity,
     converged,
-    criterion,
     descend,
     logger,
     penalty,
@@ -128,11 +126,7 @@ def _on_output_error(fit: RecordFit, choices: Choices) -> RecordFit:
 def _selected(fit: RecordFit, most: int) -> RecordFit:
     most = min(most, fit.objective.form.n_squared or most)
     found = fit if _is_resolved(fit) else select_order([fit], capacity(fit.objective, most))
-    if _is_resolved(found):
-        return _fewest_states(converged(found.reweighted()))
-    # Each mode that goes colours the residual, so that it counts as fewer samples, and more go.
-    is_collapsed = found.mean_squares.mean() > CHANGED * fit.mean_squares.mean() > POOR**2
-    return fit if fit.objective.weighting == "quasi" and is_collapsed else found
+    return _fewest_states(converged(found.reweighted())) if _is_resolved(found) else found
 
 
 def _is_resolved(fit: RecordFit) -> bool:
@@ -159,7 +153,7 @@ def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> Rec
     fit = simplest(chosen, choices)
     if CHANGED * fit.cost < chosen.cost:  # states have stood in for the right form
         fit = _selected(fit, most)
-    fit = _merged(converged(fit.weighted("whitened", has_trends=False)))
+    fit = converged(fit.weighted("whitened", has_trends=False))
     if not (fit.objective.noise.is_white or fit.is_exact or choices.has_feedback):
         fit = _plain_if_better(fit)
     if fit.objective.excitation.signals is whole:
@@ -172,17 +166,6 @@ def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> Rec
         return fit
     logger.info("The other rows hold more, so the search goes on with all.")
     return conclude(_selected(fit.weighted("quasi"), most), whole, choices, most)
-
-
-def _merged(fit: RecordFit) -> RecordFit:
-    """Drop the last balanced state while that pays. Two lags may share the work of one."""
-    while 1 < fit.order <= SMALL and fit.objective.noise.is_white and not fit.is_exact:
-        trial = converged(fit.at(fit.truncated(fit.order - 1)), fit.cost)
-        if trial.order >= fit.order or criterion(trial) > criterion(fit):
-            break
-        logger.info("%d balanced states do as well as %d.", trial.order, fit.order)
-        fit = trial
-    return fit
 
 
 def on_all_rows(fit: RecordFit, whole: Signals) -> RecordFit:
