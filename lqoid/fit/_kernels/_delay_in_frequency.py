@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from lqoid.fit._delays import kernel_delays
-from lqoid.fit._engine import Fit, Sections, grown, logger
+from lqoid.fit._engine import Sections, grown, logger
 from lqoid.fit._engine._moves import without_weakest
 from lqoid.fit._kernels._delayed_fit import DelayedFit
 from lqoid.fit._kernels._screening import Screened
@@ -59,7 +59,8 @@ def delay_in_frequency(
         best = other
     if best.angle(best.delay) < np.pi * _SPARE_STATES:
         prompt = fitted(zeros)
-        if best.gives_way_to(other := _pruned(prompt)):
+        is_near = prompt.fit.order <= best.fit.order + _SPARE_STATES
+        if is_near and best.gives_way_to(other := _pruned(prompt)):
             best = other
         if _regrown(best.rival(prompt.fixed(slice(None), 0.0)), best):
             return zeros, zeros, zeros
