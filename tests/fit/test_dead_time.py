@@ -155,6 +155,7 @@ def test_a_jump_is_known_only_to_its_gap():
         data = lqoid.from_time_kernels(t, np.exp(1.3 - t) * (t > 1.3))
         model = QuadBTEstimator(delay="auto").fit(data)
     assert (model.r_, model.rom_.delay[0]) == (1, 1.5)
+    assert model.expected_error_ > 0.5  # the true one is the root of 1 - exp(-0.4)
     for other in model.sample_models(5, random_state=0):
         assert 1.0 < other.delay[0] < 1.5
         np.testing.assert_allclose(other.h1(t).ravel(), data["h1"], atol=1e-12)

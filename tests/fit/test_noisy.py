@@ -165,7 +165,6 @@ def test_two_frequency_axes_that_share_no_value(small, distance):
     assert distance(small, QuadBTEstimator().fit(data)) < 1e-8
 
 
-@pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
 def test_the_deviations_of_a_table_with_relative_noise_match_the_scatter():
     clean = lqoid.sample_frequency(
         make_random_system(4, random_state=3), np.logspace(-1.5, 1.5, 20)
@@ -176,6 +175,7 @@ def test_the_deviations_of_a_table_with_relative_noise_match_the_scatter():
     assert stated == pytest.approx(np.std(-poles.real / abs(poles), axis=0), rel=0.35)
 
 
+@pytest.mark.filterwarnings("ignore::lqoid.LQOWarning")
 def test_sampled_models_shed_the_modes_that_followed_a_correlated_noise():
     A = linalg.block_diag([[0, 1], [-1, -0.24]], [[0, 2.6], [-2.6, -0.312]])
     M = np.array([[1, 0.2, 0, 0.3], [0.2, 0.5, 0.1, 0], [0, 0.1, 0.8, 0], [0.3, 0, 0, 0.4]]) / 3

@@ -200,15 +200,15 @@ class DeadTime:
         return math.sqrt(max(shares))
 
     def _jump_share(self, system: LQOSystem) -> float:
-        """Return the relative change of a response's norm, were it to jump elsewhere in its gap."""
+        """Return the relative change of a response, were it to jump elsewhere in its gap."""
         shares = [0.0]
         for k in np.flatnonzero(self.gaps) if system.is_stable else ():
             b = system.B[:, k]
             P = linalg.solve_continuous_lyapunov(system.A, -np.outer(b, b))
             for W in (np.outer(c, c) + M @ P @ M for c, M in zip(system.C, system.M, strict=True)):
                 # The jump lies a third of the gap away, in the mean square.
-                shares.append(self.gaps[k] / 3**0.5 * (b @ W @ b) / (2 * np.sum(W * P) or 1))
-        return float(max(shares))
+                shares.append(self.gaps[k] / 3**0.5 * (b @ W @ b) / (np.sum(W * P) or 1))
+        return math.sqrt(max(shares))
 
     def _of_early(self, share: float) -> Doubt:
         message = (
