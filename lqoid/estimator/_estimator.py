@@ -418,7 +418,7 @@ class QuadBTEstimator(UncertaintyMixin, BaseEstimator):
         self.hankel_singular_values_ = result.hankel_singular_values
         self.singular_values_ = result.hankel_singular_values if values is None else values
         self.residual_, self.noise_level_ = result.residual, result.noise_level
-        self.expected_error_ = result.error.total if result.error else np.nan
+        self.expected_error_ = result.error.total
         self.moved_poles_, self.dropped_poles_ = result.moved, result.dropped
         self.bad_samples_ = result.bad_samples
         self.warnings_ = [coded(*doubt) for doubt in doubts]

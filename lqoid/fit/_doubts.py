@@ -23,26 +23,8 @@ def list_doubts(result: Result, r: int | None) -> list[Doubt]:
         pole = system.poles[system.poles.real.argmax()]
         message = f"The model is unstable, with a pole at {pole:.4g}; set stabilize=True."
         doubts.append(Doubt("unstable", message))
-    if result.error is not None:
-        doubts += _of_error(result, result.error, r) if result.error.total > DOUBTFUL else []
-    elif result.truncation > POOR:
-        advice = "Lower tol." if r is None else "Raise r, or leave it None."
-        message = (
-            f"Poor fit: order {system.n_states} leaves a relative error of {result.truncation:.1%}"
-            f", with noise of {result.noise_level:.1%}. {advice}"
-        )
-        doubts.append(Doubt("order-too-low", message))
-    elif result.unexplained > POOR:
-        message = (
-            f"Poor fit: the relative residual is {result.residual:.1%}, with noise of "
-            f"{result.noise_level:.1%}. The samples may be too coarse for the dynamics, or the "
-            "system not of this kind."
-        )
-        if 2 * result.noise_level**2 > result.residual**2:
-            message += " Modes may hide in that much noise."
-        if result.is_restricted:
-            message += " Try refine='auto', which fits through noise."
-        doubts.append(Doubt("poor-fit", message))
+    if result.error.total > DOUBTFUL:
+        doubts += _of_error(result, result.error, r)
     return list(dict.fromkeys([*doubts, *result.findings]))
 
 

@@ -81,8 +81,6 @@ class Result:
     ----------
     method : the refinement that gave the model.
     noise_level : the size of the noise, which no model would remove.
-    truncation : the error that a higher order is known to remove.
-    unexplained : the part of the residual that cannot be put down to noise.
     error : the expected error.
     causes : what would explain a large one, as only this kind of data can tell.
     is_restricted : whether the settings ruled out least squares.
@@ -101,9 +99,7 @@ class Result:
     method: str | None
     residual: float
     noise_level: float
-    truncation: float = 0.0
-    unexplained: float = 0.0
-    error: ExpectedError | None = None
+    error: ExpectedError
     causes: tuple[Doubt, ...] = ()
     is_restricted: bool = False
     findings: tuple[Doubt, ...] = ()
