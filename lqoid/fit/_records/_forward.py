@@ -17,9 +17,10 @@ from lqoid.fit._records._signals import Signals
 _ROWS, _PARTS = 2048, 5
 # The steps and the relative tolerance of its descents.
 _DESCENT = (8, 0.01)
-# A step is idle unless it takes this share off the error. So many in a row end the search.
-_WORTH_A_STEP, _PATIENCE = 0.05, 2
-# It has succeeded if the held-out error falls by this factor, and ends at its square.
+# A step is idle unless it takes the first share off the error, or the second while the held-out rows
+# show no gain. So many in a row end the search.
+_WORTH_A_STEP, _WORTH_A_DOUBT, _PATIENCE = 0.05, 0.25, 2
+# It has succeeded if the held-out error falls by this factor, and failed if that rises as much.
 _FOUND = 4.0
 
 
@@ -43,8 +44,10 @@ def forward(fit: RecordFit, may_square: bool) -> RecordFit | None:
         error = _error(fit, held_out)
         logger.info("Forward selection leaves %.3g at %d states.", error, fit.order)
         # So few rows tell an error roughly, so it need not fall at every step.
-        is_idle = max(error / first, fit.mean_squares.mean() / before) > 1 - _WORTH_A_STEP
-        idle = (idle + 1) * is_idle
+        needed = _WORTH_A_STEP if error < (1 - _WORTH_A_STEP) * first else _WORTH_A_DOUBT
+        if error > _FOUND * first:
+            break
+        idle = (idle + 1) * (fit.mean_squares.mean() > (1 - needed) * before)
         if error < least:
             best, least = fit, error
     return best.on(whole, is_dense=False) if _FOUND * least < first else None
