@@ -33,8 +33,8 @@ _DRIVEN = 1.05
 _SHORT_DELAY = 8
 # Lags with less than this share of the strongest one's power, or of the noise's, do not count.
 _FAINT = 0.05
-# The square of an input is blamed if it leaves less than this share of the residual's power, in
-# a regression with this many rows for each regressor.
+# The square of an input is blamed if it leaves less than this share of a linear model's
+# error, in a regression with this many rows for each regressor.
 _SQUARE_LEAVES, _ROWS_A_REGRESSOR = 0.5, 5
 
 
@@ -77,12 +77,13 @@ def causes(fit: RecordFit, choices: Choices, is_slow: bool) -> list[Doubt]:
 
 
 def of_squared_input(fit: RecordFit) -> list[Doubt]:
-    """Name an input whose square, through the same poles, would explain most of the residual."""
+    """Name an input whose square, through the same poles, does what M does, or better."""
     excitation, regressors = fit.objective.excitation, fit.solution.regressors
     number = int(np.argmax([len(piece) for piece in excitation.signals.pieces]))
     piece, known = excitation.signals.pieces[number], fit.objective.known[number].all(axis=0)
     signals = replace(excitation.signals, pieces=(replace(piece, u=piece.u**2),))
-    squares = responses(fit.sections, Excitation(signals, excitation.hold, "steady").drives[0])
+    start = "rest" if excitation.start == "rest" else "steady"
+    squares = responses(fit.sections, Excitation(signals, excitation.hold, start).drives[0])
     linear, y = regressors.on(number)[: regressors.linear.stop, known], piece.y[:, known]
     if y.shape[1] < _ROWS_A_REGRESSOR * (len(linear) + 2 * len(fit.sections)):
         return []
@@ -93,11 +94,11 @@ def of_squared_input(fit: RecordFit) -> list[Doubt]:
 
     errors, squares = fit.solution.errors[number][:, known], squares[..., known]
     shares = [left(np.vstack([linear, *own])) for own in squares.swapaxes(0, 1)]
-    if min(shares) > _SQUARE_LEAVES * min(left(linear), np.sum(errors**2) / y.shape[1]):
+    if min(shares) > min(_SQUARE_LEAVES * left(linear), np.sum(errors**2) / y.shape[1]):
         return []
     which = f"input {np.argmin(shares)}" if len(shares) > 1 else "the input"
     message = (
-        f"Poor fit: the residual follows the square of {which}, as heat follows a voltage. This "
+        f"Poor fit: the output follows the square of {which}, as heat follows a voltage. This "
         "kind of model squares its states, and not its input. Square that input, and fit again."
     )
     return [Doubt("poor-fit", message)]

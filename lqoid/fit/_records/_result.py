@@ -138,14 +138,11 @@ def _findings(
 ) -> list[Doubt]:
     """Say what casts doubt on the expected error itself, or lies outside of it."""
     level, slow = np.sqrt(best.mean_squares.mean()), _check.of_memory(fit)
-    found = (
-        causes(best, choices, bool(slow)) or of_squared_input(best) if level > POOR or slow else []
-    )
-    if (
-        found
-        and found[0].code in _TOO_EARLY
-        and best.objective.excitation.signals.timing.delay.any()
-    ):
+    signals = best.objective.excitation.signals
+    found = causes(best, choices, bool(slow)) if level > POOR or slow else []
+    if not found and (level > POOR or best.objective.form.n_squared) and not best.is_exact:
+        found = of_squared_input(best)
+    if found and found[0].code in _TOO_EARLY and signals.timing.delay.any():
         message = (
             "Poor fit: the output moves before the delayed input does, so a dead time may be too "
             "long. Give a shorter one, or delay='auto'."
@@ -153,7 +150,6 @@ def _findings(
         found = [Doubt("dead-time", message), *found]
     drift = _check.of_drift(best) if not residual.is_local else []
     hidden = _check.of_size(level) if error.misfit <= DOUBTFUL else []
-    signals = best.objective.excitation.signals
     poor = of_input(signals, best.solution.regressors.n_squared, best.is_exact)
     return [
         *(poor or of_explanation(best)),

@@ -50,8 +50,9 @@ SEARCH_ROWS = 8192
 _START_SAMPLES = 1000
 # A residual is another once its square has changed by this factor, and the same within this share.
 CHANGED, _SAME = 2.0, 0.25
-# A fit that leaves this share of an output's variance may lack modes.
-_UNEXPLAINED = 0.03
+# A linear fit that leaves the first share of an output's variance may lack the squares of modes, and
+# one with a square the second.
+_UNEXPLAINED = (0.25, 0.03)
 # A search that ends above this share of its limit may have been stopped by it.
 NEAR_THE_LIMIT = 0.75
 # The last descent, on more rows than the search had.
@@ -104,8 +105,12 @@ def explore(fit: RecordFit, choices: Choices) -> tuple[RecordFit, Choices]:
             if CHANGED * squared.cost < fit.cost or squared.mean_squares.max() > 1 / CHANGED:
                 squared = _on_output_error(squared.weighted("quasi"), choices)
         fit = squared
-    is_unexplained = fit.mean_squares.max() > _UNEXPLAINED and fit.order < SMALL
-    if is_unexplained and (other := forward(fit, choices.quadratic is not False)):
+    is_unexplained = fit.mean_squares.max() > _UNEXPLAINED[bool(fit.objective.form.n_squared)]
+    if (
+        is_unexplained
+        and fit.order < SMALL
+        and (other := forward(fit, choices.quadratic is not False))
+    ):
         fit = _on_output_error(other.weighted("quasi"), choices)
     if fit.objective.weighting != "whitened":
         fit = fit.weighted("whitened")
