@@ -34,6 +34,17 @@ def test_they_tell_a_mode_from_its_alias():
     )
 
 
+@pytest.mark.parametrize("seed", [4, 11, 13])
+def test_they_tell_an_alias_in_a_table_too(seed):
+    rng, t = np.random.default_rng(seed), np.arange(40.0)
+    z = np.exp((-0.1 + 5j) * t)
+    h, dh = z.imag, ((-0.1 + 5j) * z).imag
+    kernels = h, np.outer(h, h), dh, np.outer(h, dh)
+    h1, h2, dh1, dh2 = (x + 1e-3 * x.std() * rng.standard_normal(x.shape) for x in kernels)
+    model = QuadBTEstimator().fit(lqoid.from_time_kernels(t, h1, h2, dh1=dh1, dh2=dh2))
+    np.testing.assert_allclose(np.sort(model.rom_.poles), [-0.1 - 5j, -0.1 + 5j], 1e-4)
+
+
 def test_they_double_the_states_that_few_lines_support():
     poles = -0.05 + 1j * np.linspace(0.4, 2.7, 10)
     poles, omega, fine = (

@@ -110,7 +110,10 @@ class KernelObjective:
 
         def axis(points: np.ndarray, has_derivatives: bool = False) -> Axis:
             if (key := (points.tobytes(), has_derivatives)) not in axes:
-                axes[key] = Axis(domain, points, shape, has_derivatives)
+                # Chords of values alone would vote against a mode that only derivatives show.
+                is_blind = observations.derivatives and not has_derivatives
+                own = shape._replace(probed_steps=0) if is_blind else shape
+                axes[key] = Axis(domain, points, own, has_derivatives)
             return axes[key]
 
         def axes_of(block: Block) -> tuple[Axis, ...]:
