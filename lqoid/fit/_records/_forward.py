@@ -17,8 +17,8 @@ from lqoid.fit._records._signals import Signals
 _ROWS, _PARTS = 2048, 5
 # The steps and the relative tolerance of its descents.
 _DESCENT = (8, 0.01)
-# A step is idle unless it takes the first share off the error, or the second while the held-out rows
-# show no gain. So many in a row end the search.
+# A step is idle unless it takes the first share off the error, or the second while the held-out
+# rows show no gain. So many in a row end the search.
 _WORTH_A_STEP, _WORTH_A_DOUBT, _PATIENCE = 0.05, 0.25, 2
 # It has succeeded if the held-out error falls by this factor, and failed if that rises as much.
 _FOUND = 4.0

@@ -50,8 +50,8 @@ SEARCH_ROWS = 8192
 _START_SAMPLES = 1000
 # A residual is another once its square has changed by this factor, and the same within this share.
 CHANGED, _SAME = 2.0, 0.25
-# A linear fit that leaves the first share of an output's variance may lack the squares of modes, and
-# one with a square the second.
+# A linear fit that leaves the first share of an output's variance may lack the squares of modes,
+# and one with a square the second.
 _UNEXPLAINED = (0.25, 0.03)
 # A search that ends above this share of its limit may have been stopped by it.
 NEAR_THE_LIMIT = 0.75
@@ -111,7 +111,7 @@ def explore(fit: RecordFit, choices: Choices) -> tuple[RecordFit, Choices]:
         and fit.order < SMALL
         and (other := forward(fit, choices.quadratic is not False))
     ):
-        fit = _on_output_error(other.weighted("quasi"), choices)
+        fit = with_best_hold(descend(other, *TRIAL), choices, 1)
     if fit.objective.weighting != "whitened":
         fit = fit.weighted("whitened")
     fit, choices = without_feigned_feedthrough(fit, choices)
