@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV
 import lqoid
 from lqoid import LQOSystem, NoiseModel, QuadBTEstimator, from_records, metrics
 from lqoid.estimator._noise_fit import autoregression, with_noise
-from lqoid.fit import Result
+from lqoid.fit import ExpectedError, Result
 
 PLANT = LQOSystem(-1 / 8, 1 / 8, 1, 0.5, hold="zero")
 POLE, SIZE = 0.9, 0.02
@@ -160,7 +160,8 @@ def test_a_band_limited_predictor_is_causal_and_corrected(model, tmp_path):
     u, t = signal.lfilter(*signal.butter(6, 0.4), rng.standard_normal(1200)), np.arange(1200)
     y = system.simulate(u, t) + 1e-4 * rng.standard_normal(1200)
     training = from_records(u[:800], y[:800], dt=1, hold="bandlimited")
-    result = with_noise(Result(system, np.ones(1), None, 0.0, 0.0), training)
+    exact = Result(system, np.ones(1), None, 0.0, 0.0, ExpectedError(0, 0, 0, ""))
+    result = with_noise(exact, training)
     model = with_system(model, result.system)
     model._retained = None  # its records are those of another plant
     ahead, std = model.forecast(from_records(u, y, dt=1), 20, return_std=True)
