@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV
 import lqoid
 from lqoid import LQOSystem, NoiseModel, QuadBTEstimator, from_records, metrics
 from lqoid.estimator._noise_fit import autoregression, with_noise
-from lqoid.fit import ExpectedError, Result
+from lqoid.fit._result import ExpectedError, Result
 
 PLANT = LQOSystem(-1 / 8, 1 / 8, 1, 0.5, hold="zero")
 POLE, SIZE = 0.9, 0.02

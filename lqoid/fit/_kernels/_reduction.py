@@ -8,7 +8,7 @@ from lqoid.fit._doubts import POOR
 from lqoid.fit._engine import Fit, fit_order, logger
 from lqoid.fit._h2 import reduce_optimally
 from lqoid.fit._kernels._comparison import compare
-from lqoid.fit._kernels._coverage import sampled_share
+from lqoid.fit._kernels._coverage import sampled_range, sampled_share
 from lqoid.fit._kernels._diagonal import has_diagonal
 from lqoid.fit._kernels._objective import KernelObjective
 from lqoid.fit._kernels._reference import Reference
@@ -37,6 +37,8 @@ _WHOLE_BAND, _WHOLE_KERNELS = 0.995, 0.5
 _LINES_A_POLE = 6
 # The priors are as firm as if this share of the truncation's error were noise.
 _AS_NOISE = 0.1
+# A pole is far beyond the band at this many times its top.
+_FAR = 10
 
 
 def count_above(values: np.ndarray, tol: float) -> int:
@@ -87,7 +89,8 @@ def reduce(
         if r is None or r >= whole.n_states:
             logger.info("Weak parts of the samples need all %d states.", whole.n_states)
             return whole, method
-    if settings.may_fit and not (in_h2 and _suits_h2_reduction(reference, observations, settings)):
+    is_suited = in_h2 and _suits_h2_reduction(reference, observations, settings)
+    if settings.may_fit and (not is_suited or _keeps_stand_ins(reference, observations, order)):
         # Within a band, D stands for what lies beyond it. In the H2 norm it must be true.
         is_fixed = settings.feedthrough is not None or (in_h2 and not whole.D.any())
         logger.info("Least squares reduces %d states to %d.", whole.n_states, order)
@@ -95,6 +98,14 @@ def reduce(
             reference, observations, order, whole.D if is_fixed else None, decomposition
         ), "lsq"
     return (reduce_optimally(balanced, order) if is_optimal else balanced.truncated(order)), method
+
+
+def _keeps_stand_ins(reference: Reference, observations: Observations, order: int) -> bool:
+    """Tell whether balancing ranks highly what a stopped search has put far beyond the band."""
+    if reference.limit is None or observations.domain != "frequency":
+        return False
+    fastest = np.abs(reference.balanced.truncated(order).poles).max()
+    return bool(fastest > _FAR * sampled_range(observations)[1])
 
 
 def _suits_h2_reduction(
