@@ -102,7 +102,7 @@ class Evidence:
         outputs = self.probe.outputs(best := finish(self.best))
         size = self.probe.size(best, outputs)
         squares = [self.probe.distance(finish(other), outputs) ** 2 for other in self.others]
-        return outputs, size, np.sqrt(np.mean(squares, axis=0)) / size if squares else 0 * size
+        return outputs, size, np.sqrt(np.median(squares, axis=0)) / size if squares else 0 * size
 
 
 def _turned(u: np.ndarray, share: float) -> np.ndarray:

@@ -18,7 +18,7 @@ from lqoid.system import LQOSystem
 
 # The gain that chance gives is told to a fifth or so by this many draws.
 _FEW_DRAWS = 12
-# This many draws tell an expected error to a third or so.
+# The median of this many draws tells an expected error to a third or so.
 _PLAUSIBLE = 4
 # So many lengths of the blocks are tried, each this many times the last, while so many blocks fit.
 _N_LENGTHS, _LONGER, _FEWEST_BLOCKS = 3, 4, 8
