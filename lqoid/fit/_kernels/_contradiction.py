@@ -52,7 +52,7 @@ def contradiction(both: Reducer, alone: Reducer) -> Doubt | None:
         both.observations,
     )
     is_inflated = both.reference.system.n_states > _LARGER * system.n_states
-    if error is None or not (is_inflated or _is_torn(both)):
+    if not (is_inflated or _is_torn(both)):
         return None
     found = [
         _described(block, system, observations)
