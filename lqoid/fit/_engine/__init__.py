@@ -7,7 +7,7 @@ are.
 
 from lqoid.fit._engine._descent import descend
 from lqoid.fit._engine._fit import Fit
-from lqoid.fit._engine._moves import grown
+from lqoid.fit._engine._moves import grown, proposals
 from lqoid.fit._engine._noise import Noise, estimate_noise, outliers, squares
 from lqoid.fit._engine._order import (
     capacity,
@@ -16,6 +16,7 @@ from lqoid.fit._engine._order import (
     fit_order,
     logger,
     penalty,
+    pruned,
     rival_starts,
     select_order,
     simpler,
@@ -43,6 +44,8 @@ __all__ = [
     "normal_matrix",
     "outliers",
     "penalty",
+    "proposals",
+    "pruned",
     "rival_starts",
     "select_order",
     "simpler",

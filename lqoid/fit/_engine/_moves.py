@@ -13,6 +13,11 @@ _DISTINCT = 0.3
 
 def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
     """Add up to `count` distinct sections for each solution, of up to `room` states in all."""
+    return fit.at((fit.sections.split() + proposals(fit, count, room)).joined())
+
+
+def proposals(fit: Fit, count: int, room: int) -> Sections:
+    """Return the sections that `grown` adds, with the most promising one first."""
     region, m = fit.objective.region, fit.sections.directions.shape[2]
     poles = region.candidates(fit)
     poles = poles[poles.imag == 0] if room == 1 else poles
@@ -30,8 +35,7 @@ def grown(fit: AnyFit, count: int, room: int) -> AnyFit:
             rows.append(directions[best])
             overlap = 4 * poles.real * poles[best].real / np.abs(poles.conj() + poles[best]) ** 2
             room, is_open = room - sizes[best], is_open & (overlap < _DISTINCT)
-    more = Sections.of_modes(poles[chosen], np.array(rows))
-    return fit.at((fit.sections.split() + more).joined())
+    return Sections.of_modes(poles[chosen], np.array(rows))
 
 
 def without_weakest(fit: Fit, count: int) -> Sections:

@@ -107,7 +107,7 @@ def rival_starts(starts: Sequence[AnyFit]) -> list[AnyFit]:
 
 
 def _searched(start: AnyFit, most: int, path: list[Sections]) -> AnyFit:
-    best = fit = start = _pruned(_merged(start))
+    best = fit = start = pruned(_merged(start))
     idle = 0
     path.append(best.sections)
     for _ in progress(range(_MOST_ROUNDS), "Fitting modes"):
@@ -132,7 +132,7 @@ def _searched(start: AnyFit, most: int, path: list[Sections]) -> AnyFit:
                 idle = 0
             elif not is_worth and best.order > _SMALL_ORDER:
                 break
-    return best if best is start or best.order >= most - 1 else _pruned(best)
+    return best if best is start or best.order >= most - 1 else pruned(best)
 
 
 def _merged(fit: AnyFit) -> AnyFit:
@@ -153,7 +153,7 @@ def simpler(fit: AnyFit) -> Iterator[AnyFit]:
         yield fit
 
 
-def _pruned(fit: AnyFit) -> AnyFit:
+def pruned(fit: AnyFit) -> AnyFit:
     """Remove the weakest section for as long as the others, once moved, make up for it."""
     if fit.order > _SMALL_ORDER:
         return fit

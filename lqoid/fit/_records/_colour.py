@@ -18,6 +18,8 @@ _MOST_LAGS, _SAMPLES_A_LAG = 32, 10
 # The spectrum gets a floor of this share of its mean. What lies far below is a stop band or a
 # smooth misfit, and must not get all the weight.
 _FLOOR = 1e-4
+# With so few lags and so high a floor, a colour has no notch for a ringing mode.
+_BROAD = (4, 0.03)
 # A lag pays this chi-square: twice Akaike's, so that white noise seldom gets one.
 _LAG_PENALTY = 4.0
 
@@ -33,10 +35,14 @@ class Colour:
         return cls(np.ones(1))
 
     @classmethod
-    def of(cls, residuals: Sequence[np.ndarray]) -> Colour:
-        """Fit stretches (outputs, samples), whose outputs are alike in size."""
+    def of(cls, residuals: Sequence[np.ndarray], is_broad: bool = False) -> Colour:
+        """Fit stretches (outputs, samples), whose outputs are alike in size.
+
+        A colour that `is_broad` follows the slope of their spectrum, but none of its peaks.
+        """
+        most, floor = _BROAD if is_broad else (_MOST_LAGS, _FLOOR)
         count, longest = (f([x.shape[1] for x in residuals]) for f in (sum, max))
-        most = min(_MOST_LAGS, count // _SAMPLES_A_LAG, longest - 1)
+        most = min(most, count // _SAMPLES_A_LAG, longest - 1)
         products = np.zeros(most + 1)
         for x in (x for x in residuals if x.size):
             length = fft.next_fast_len(x.shape[1] + most + 1, real=True)
@@ -44,7 +50,7 @@ class Colour:
             products += fft.irfft(power, length)[: most + 1]
         if not products[0] > 0:
             return cls.white()
-        correlations = np.append(1, products[1:] / products[0] / (1 + _FLOOR))
+        correlations = np.append(1, products[1:] / products[0] / (1 + floor))
         deviations = np.linalg.cholesky(linalg.toeplitz(correlations)).diagonal()
         deviance = 2 * count * np.log(deviations) + _LAG_PENALTY * np.arange(most + 1)
         return cls(correlations[: 1 + deviance.argmin()])

@@ -19,6 +19,8 @@ _CONSTANT, _COLLINEAR = 1e-6, 1e-4
 _FEWEST_TONES, _FEWEST_CHANGES, _AMPLE_CHANGES = 4, 2.1, 4.5
 # Up to this many steps may leave a slow disturbance and the response confounded.
 _FEW_STEPS = 12
+# A step is large from this share of the largest on.
+_LARGE_STEP = 1 / 3
 # Missing inputs are guesses. Beyond this share of them, or this if they are not fitted, their bias
 # is worth a warning.
 _MOST_MISSING, _MOST_BRIDGED = 0.2, 0.01
@@ -68,7 +70,7 @@ def of_input(signals: Signals, order: int = 1, is_exact: bool = False) -> list[D
         cause = f"its power lies at only about {max(tones, 1):.0f} frequencies"
     elif (changes := _count_changes(signals)) < _FEWEST_CHANGES:
         cause = f"it changes only about {changes:.0f} time(s), as a step or an impulse does"
-    elif changes < _AMPLE_CHANGES and len(u) > 1 and not is_exact:
+    elif (changes := _count_steps(signals)) < _AMPLE_CHANGES and len(u) > 1 and not is_exact:
         message = (
             f"An input has only about {changes:.0f} large steps, which may not tell the slow "
             "responses to the several inputs apart. Check the model on other steps, or record more."
@@ -106,3 +108,10 @@ def _count_changes(signals: Signals) -> float:
     """Count the moves of the poorest input: as many equal ones would be as concentrated."""
     moves = np.hstack([np.diff(piece.u) for piece in signals.pieces]) ** 2
     return float(np.min(np.sum(moves, axis=1) ** 2 / (np.sum(moves**2, axis=1) + 1e-300)))
+
+
+def _count_steps(signals: Signals) -> float:
+    """Count them so, or count its large moves if those are more: one may dwarf many good ones."""
+    moves = np.abs(np.hstack([np.diff(piece.u) for piece in signals.pieces]))
+    is_large = moves > _LARGE_STEP * moves.max(axis=1, keepdims=True)
+    return max(_count_changes(signals), float(is_large.sum(axis=1).min()))

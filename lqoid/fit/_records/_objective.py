@@ -109,7 +109,8 @@ class RecordObjective:
     weighting : "whitened" is the prediction error under each output's colour. "plain" is the output
         error. "quasi" is that too, but correlated errors count as fewer: a quasi-likelihood.
     has_trends : whether the errors may drift for free, along the `Signals.trends`.
-    is_dense : whether further poles are sought all over the region, and not just at likely places.
+    seeks_modes : whether peaks of the residual are taken for missing modes. Then the colours are
+        broad, the candidates are dense, and no section has a surcharge.
     """
 
     excitation: Excitation
@@ -118,11 +119,11 @@ class RecordObjective:
     noise: Noise
     weighting: Weighting = "quasi"
     has_trends: bool = True
-    is_dense: bool = False
+    seeks_modes: bool = False
 
     @cached_property
     def region(self) -> Region:
-        return Region(self.excitation.signals, self.is_dense)
+        return Region(self.excitation.signals, self.seeks_modes)
 
     @cached_property
     def known(self) -> tuple[np.ndarray, ...]:
@@ -200,7 +201,7 @@ class RecordObjective:
             sizes = np.mean(np.hstack(errors) ** 2, axis=1) + _ROUND_OFF
             colour = Colour.white()
             if sizes.max() > _EXACT:
-                colour = Colour.of([x / np.sqrt(sizes)[:, None] for x in errors])
+                colour = Colour.of([x / np.sqrt(sizes)[:, None] for x in errors], self.seeks_modes)
             if self.weighting == "whitened":
                 sizes = np.mean(np.hstack([colour.whiten(x) for x in errors]) ** 2, axis=1)
             sizes = (
@@ -246,6 +247,8 @@ class RecordFit(Fit):
         return sum(np.sum(x * x, axis=1, where=known) for x, known in pairs) / self.objective.counts
 
     def surcharges(self, sections: Sections) -> np.ndarray:
+        if self.objective.seeks_modes:
+            return super().surcharges(sections)
         decays = sections.decay * self.objective.excitation.signals.total_duration
         colour = -np.mean(np.log([each.innovation_share for each in self.objective.noise.colours]))
         shares = _LASTING_SHARE / (1 + decays / _FEW_DECAYS) ** 2 + _DETAIL_SHARE * colour

@@ -31,6 +31,7 @@ from lqoid.fit._records._search import (
     SEARCH_ROWS,
     conclude,
     explored,
+    second_opinion,
 )
 from lqoid.fit._records._signals import Signals, Timing
 from lqoid.fit._records._states import Excitation
@@ -200,21 +201,33 @@ def _concluded(
             fit = fit.at(fit.truncated(order))
         fit = fit if choices.may_have_feedthrough else fit.reformed(has_feedthrough=False)
         fit = conclude(fit, signals, choices, most)
-        limit = most if fit.order > NEAR_THE_LIMIT * most else None
-        rival, system = (
-            None if choices.quadratic else regularised(fit),
-            without_idle_offset(fit, fit),
-        )
-        if rival is None:
-            others = plausible(fit, partial(retimed, records, deviation))
-            evidence = Evidence(system, others, misfit_of(fit), Probe.of(fit.objective.excitation))
-        elif rival.distance(system, True).max() < DOUBTFUL:
-            evidence, rival = replace(rival.evidence(), best=system), None
-        else:
-            evidence = rival.evidence()
-        return Reference(Snapshot.of(fit), rival, evidence, limit)
+        reference = _reference(records, deviation, fit, choices, most)
+        error = reference.evidence.error_of(reference.evidence.best).total
+        if error > DOUBTFUL and (other := second_opinion(fit, choices, most)) is not fit:
+            return _reference(records, deviation, other, choices, most)
+        return reference
 
     return shared(("conclude", records, deviation, start, choices, most), concluded)
+
+
+def _reference(
+    records: Sequence[Segment],
+    deviation: np.ndarray | None,
+    fit: RecordFit,
+    choices: Choices,
+    most: int,
+) -> Reference:
+    """Gather the evidence on a concluded fit, or on the regularised one where that is better."""
+    rival, system = None if choices.quadratic else regularised(fit), without_idle_offset(fit, fit)
+    if rival is None:
+        others = plausible(fit, partial(retimed, records, deviation))
+        evidence = Evidence(system, others, misfit_of(fit), Probe.of(fit.objective.excitation))
+    elif rival.distance(system, True).max() < DOUBTFUL:
+        evidence, rival = replace(rival.evidence(), best=system), None
+    else:
+        evidence = rival.evidence()
+    limit = most if fit.order > NEAR_THE_LIMIT * most else None
+    return Reference(Snapshot.of(fit), rival, evidence, limit)
 
 
 @dataclass(frozen=True)

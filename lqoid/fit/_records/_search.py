@@ -33,7 +33,7 @@ from lqoid.fit._records._forms import (
     with_square,
     without_feigned_feedthrough,
 )
-from lqoid.fit._records._forward import forward
+from lqoid.fit._records._forward import afresh, is_likelier, with_hidden_modes, with_lost_modes
 from lqoid.fit._records._inputs import is_poor, likely_holds
 from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective
 from lqoid.fit._records._regressors import Form
@@ -50,9 +50,6 @@ SEARCH_ROWS = 8192
 _START_SAMPLES = 1000
 # A residual is another once its square has changed by this factor, and the same within this share.
 CHANGED, _SAME = 2.0, 0.25
-# A linear fit that leaves the first share of an output's variance may lack the squares of modes,
-# and one with a square the second.
-_UNEXPLAINED = (0.25, 0.03)
 # A search that ends above this share of its limit may have been stopped by it.
 NEAR_THE_LIMIT = 0.75
 # The last descent, on more rows than the search had.
@@ -105,13 +102,7 @@ def explore(fit: RecordFit, choices: Choices) -> tuple[RecordFit, Choices]:
             if CHANGED * squared.cost < fit.cost or squared.mean_squares.max() > 1 / CHANGED:
                 squared = _on_output_error(squared.weighted("quasi"), choices)
         fit = squared
-    is_unexplained = fit.mean_squares.max() > _UNEXPLAINED[bool(fit.objective.form.n_squared)]
-    if (
-        is_unexplained
-        and fit.order < SMALL
-        and (other := forward(fit, choices.quadratic is not False))
-    ):
-        fit = with_best_hold(descend(other, *TRIAL), choices, 1)
+    fit = with_hidden_modes(fit, choices)
     if fit.objective.weighting != "whitened":
         fit = fit.weighted("whitened")
     fit, choices = without_feigned_feedthrough(fit, choices)
@@ -123,7 +114,9 @@ def _on_output_error(fit: RecordFit, choices: Choices) -> RecordFit:
     """Choose the order; and the hold and the start before it and after, since they interact."""
     if (fit := descend(fit, *TRIAL)).order > SMALL:
         return fit
-    fit = _selected(with_best_start(with_best_hold(fit, choices, 0), is_rough=True), SMALL)
+    fit = with_best_start(with_best_hold(fit, choices, 0), is_rough=True)
+    # From a free start, a linear output cannot tell a zero-order hold from a linear one.
+    fit = _selected(with_best_hold(fit, choices, 0), SMALL)
     other = with_best_start(with_best_hold(fit, choices, 1))
     return fit if other is fit else _selected(other, SMALL)
 
@@ -154,7 +147,7 @@ def _fewest_states(fit: RecordFit) -> RecordFit:
 
 def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> RecordFit:
     """Return the model of up to `most` states that the `whole` of the records supports."""
-    chosen = _selected(fit.weighted("whitened"), most)
+    chosen = with_lost_modes(_selected(fit.weighted("whitened"), most), choices, most)
     fit = simplest(chosen, choices)
     if CHANGED * fit.cost < chosen.cost:  # states have stood in for the right form
         fit = _selected(fit, most)
@@ -171,6 +164,16 @@ def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> Rec
         return fit
     logger.info("The other rows hold more, so the search goes on with all.")
     return conclude(_selected(fit.weighted("quasi"), most), whole, choices, most)
+
+
+def second_opinion(fit: RecordFit, choices: Choices, most: int) -> RecordFit:
+    """Search anew for a concluded model with a square, and return the likelier of the two."""
+    if not fit.objective.form.n_squared or fit.order >= SMALL or choices.has_feedback:
+        return fit
+    whole = fit.objective.excitation.signals
+    rival = afresh(fit.on(whole.thinned(SEARCH_ROWS)), choices, most)
+    rival = conclude(rival, whole, choices, most)
+    return rival if is_likelier(rival, fit) else fit
 
 
 def on_all_rows(fit: RecordFit, whole: Signals) -> RecordFit:
