@@ -95,6 +95,21 @@ def with_best_start(fit: RecordFit, is_rough: bool = False) -> RecordFit:
     return free if is_clear and _gain(free, best) > 0 else best
 
 
+def with_first_form(fit: RecordFit, choices: Choices) -> RecordFit:
+    """Choose the hold and the start of a rough fit.
+
+    With a D and a free start, a linear output cannot tell a zero-order hold from a linear one.
+    Then the right one is that which needs no free start.
+    """
+    fit = with_best_start(with_best_hold(fit, choices, 0), is_rough=True)
+    found = fit.objective.excitation
+    twin = {"zero": "linear", "linear": "zero"}.get(found.hold)
+    if found.start != "free" or twin not in choices.holds or fit.objective.form.n_squared:
+        return fit
+    other = with_best_start(_trial(fit, 0, hold=twin), is_rough=True)
+    return fit if other.objective.excitation.start == "free" else other
+
+
 def with_square(linear: RecordFit, choices: Choices) -> RecordFit | None:
     """Return a fit with an M, if the records or the choices call for one."""
     if linear.objective.form.n_squared or choices.quadratic is False:

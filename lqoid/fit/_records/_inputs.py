@@ -20,7 +20,7 @@ _FEWEST_TONES, _FEWEST_CHANGES, _AMPLE_CHANGES = 4, 2.1, 4.5
 # Up to this many steps may leave a slow disturbance and the response confounded.
 _FEW_STEPS = 12
 # A step is large from this share of the largest on.
-_LARGE_STEP = 1 / 3
+_LARGE_STEP = 0.25
 # Missing inputs are guesses. Beyond this share of them, or this if they are not fitted, their bias
 # is worth a warning.
 _MOST_MISSING, _MOST_BRIDGED = 0.2, 0.01

@@ -30,6 +30,7 @@ from lqoid.fit._records._forms import (
     simplest,
     with_best_hold,
     with_best_start,
+    with_first_form,
     with_square,
     without_feigned_feedthrough,
 )
@@ -114,9 +115,7 @@ def _on_output_error(fit: RecordFit, choices: Choices) -> RecordFit:
     """Choose the order; and the hold and the start before it and after, since they interact."""
     if (fit := descend(fit, *TRIAL)).order > SMALL:
         return fit
-    fit = with_best_start(with_best_hold(fit, choices, 0), is_rough=True)
-    # From a free start, a linear output cannot tell a zero-order hold from a linear one.
-    fit = _selected(with_best_hold(fit, choices, 0), SMALL)
+    fit = _selected(with_first_form(fit, choices), SMALL)
     other = with_best_start(with_best_hold(fit, choices, 1))
     return fit if other is fit else _selected(other, SMALL)
 
@@ -172,6 +171,8 @@ def second_opinion(fit: RecordFit, choices: Choices, most: int) -> RecordFit:
         return fit
     whole = fit.objective.excitation.signals
     rival = afresh(fit.on(whole.thinned(SEARCH_ROWS)), choices, most)
+    if not is_likelier(rival, fit.on(rival.objective.excitation.signals)):
+        return fit
     rival = conclude(rival, whole, choices, most)
     return rival if is_likelier(rival, fit) else fit
 
