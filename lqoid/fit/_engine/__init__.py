@@ -18,6 +18,7 @@ from lqoid.fit._engine._order import (
     penalty,
     pruned,
     rival_starts,
+    search_penalty,
     select_order,
     simpler,
 )
@@ -47,6 +48,7 @@ __all__ = [
     "proposals",
     "pruned",
     "rival_starts",
+    "search_penalty",
     "select_order",
     "simpler",
     "squares",

@@ -51,8 +51,13 @@ def penalty(objective: Objective, order: int) -> float:
     logarithm of the number of values, since its pole was chosen among that many.
     """
     count, n = objective.n_parameters(order), objective.n_values
-    searched = _SEARCH_PENALTY * objective.noise_share * order * np.log(n)
+    searched = order * search_penalty(objective, n)
     return float(2 * count / max(1 - count / n, _LEAST_LEFT) + searched)
+
+
+def search_penalty(objective: Objective, places: float | np.ndarray) -> np.ndarray:
+    """Return what a state pays for a pole that was chosen among so many places."""
+    return _SEARCH_PENALTY * objective.noise_share * np.log(places)
 
 
 def criterion(fit: Fit) -> float:

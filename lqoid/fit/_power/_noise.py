@@ -21,6 +21,8 @@ _SIGNIFICANT = 3.0
 _EDGES = [0, 1, -1]
 # A power below this share of its neighbour's is at a zero, and no more exact for that.
 _CROSSING = 0.01
+# A blur excuses at most this share of a reading, or the foot of a steep slope would not count.
+_MOST_BLUR = 0.5
 # Readings are known to this relative precision at best, and to the second share of the largest.
 _ROUND_OFF, _OF_THE_PEAK = 1e-9, 1e-14
 
@@ -77,7 +79,7 @@ class PowerNoise:
         sizes = _sizes(samples, power, good := samples.seen & ~bad)
         variances, inflation = estimate_variances(samples, residual, sizes, good)
         # A peak that the window has blurred is no rational function. Further poles must not try.
-        variances += round_off(samples) + blur(power, inflation) ** 2
+        variances += round_off(samples) + np.minimum(blur(power, inflation), _MOST_BLUR * sizes) ** 2
         unit = norm_variances(sizes, weighting)
         excess = (residual**2 - variances) / unit
         # A small misfit shows only where the noise is small.

@@ -15,6 +15,7 @@ from lqoid.fit._engine import (
     fit_order,
     logger,
     penalty,
+    search_penalty,
     select_order,
 )
 from lqoid.fit._power._factor import factor_of, factorised
@@ -34,8 +35,26 @@ _LARGE_ORDER, _CONVINCING = 32, 5.0
 _RELOCATIONS = 2
 # The steps and the relative tolerance of the descent on the modulus.
 _FACTORING = (20, 1e-3)
+# No pole counts as chosen among fewer places, so that the low edge of an FFT buys none.
+_FEWEST_PLACES = 64
 # In a reduction, the priors weigh as if the power were known no better than this.
 _AS_NOISE = 1e-3
+
+
+class _PowerFit(Fit):
+    """A fit in which a pole among the first of many even lines pays less than one further up.
+
+    A state pays for the places among which its pole was chosen. Poles are as likely in one decade
+    as in another, and the first decades of such a grid have few places.
+    """
+
+    def surcharges(self, sections: Sections) -> np.ndarray:
+        objective = self.objective
+        lines = objective.region.points[objective.region.points > 0]
+        gaps = np.interp(sections.frequency, lines, np.gradient(lines))
+        places = np.maximum(sections.frequency / gaps * np.log(lines[-1] / lines[0]), _FEWEST_PLACES)
+        paid = search_penalty(objective, np.minimum(places, objective.n_values))
+        return (1 + sections.is_pair) * (paid - search_penalty(objective, objective.n_values))
 
 
 def search(objective: PowerObjective, start: Start, most: int) -> Fit:
@@ -60,7 +79,7 @@ def _starts(objective: PowerObjective, start: Start, most: int) -> Iterator[Fit]
     most, best, idle = capacity(objective, min(start.decomposition.rank, most)), None, 0
     orders = np.round(_GROWTH ** np.arange(2, np.log(most) / np.log(_GROWTH))).astype(int)
     for order in sorted({*orders, min(start.decomposition.signal_rank, most), most}):
-        fit = Fit.of(objective, start.sections(order))
+        fit = _PowerFit.of(objective, start.sections(order))
         fit = _relocated(fit) if order <= _FIRST_ORDERS else fit
         margin = _CONVINCING if order > _LARGE_ORDER else 0
         if best is None or (criterion(fit) < criterion(best) and margin * fit.cost < best.cost):
