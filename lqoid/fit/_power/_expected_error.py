@@ -12,7 +12,7 @@ import numpy as np
 
 from lqoid.fit._engine import Fit, Sections
 from lqoid.fit._kernels import posterior_root
-from lqoid.fit._power._noise import blur
+from lqoid.fit._power._noise import DOUBT_OF_BLUR, blur
 from lqoid.fit._power._objective import PowerObjective
 from lqoid.fit._result import ExpectedError
 from lqoid.system import LQOSystem
@@ -56,7 +56,7 @@ class Evidence:
         variances = solution.variances_at(between, posterior_root(fit))
         variances += _MISSED * solution.variances_with(further, between)
         variances *= scatter(fit) ** 2
-        variances += blur(gains**2, objective.noise.inflation) ** 2
+        variances += (DOUBT_OF_BLUR * blur(gains**2, objective.noise.inflation)) ** 2
         uncertainty = _relative(widths * _of_root(variances, gains**2), widths * gains**2)
         return cls(between.points, widths, gains, _misfit(objective, z), uncertainty)
 

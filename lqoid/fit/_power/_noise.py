@@ -21,8 +21,10 @@ _SIGNIFICANT = 3.0
 _EDGES = [0, 1, -1]
 # A power below this share of its neighbour's is at a zero, and no more exact for that.
 _CROSSING = 0.01
-# A blur excuses at most this share of a reading, or the foot of a steep slope would not count.
+# At most this share of a reading is put down to blur, or the foot of a steep slope would not count.
 _MOST_BLUR = 0.5
+# The blur is taken out in the end, but is known only to this share of itself.
+DOUBT_OF_BLUR = 0.5
 # Readings are known to this relative precision at best, and to the second share of the largest.
 _ROUND_OFF, _OF_THE_PEAK = 1e-9, 1e-14
 
@@ -79,7 +81,8 @@ class PowerNoise:
         sizes = _sizes(samples, power, good := samples.seen & ~bad)
         variances, inflation = estimate_variances(samples, residual, sizes, good)
         # A peak that the window has blurred is no rational function. Further poles must not try.
-        variances += round_off(samples) + np.minimum(blur(power, inflation), _MOST_BLUR * sizes) ** 2
+        doubt = DOUBT_OF_BLUR * np.minimum(blur(power, inflation), _MOST_BLUR * sizes)
+        variances += round_off(samples) + doubt**2
         unit = norm_variances(sizes, weighting)
         excess = (residual**2 - variances) / unit
         # A small misfit shows only where the noise is small.
@@ -122,6 +125,13 @@ def blur(power: np.ndarray, inflation: float) -> np.ndarray:
     That is half the curvature times the variance of the window, which is taken to be a Gaussian.
     """
     return np.pad(np.diff(power, 2), [(0, 0), (1, 1)]) * (inflation**2 - 1) / (8 * np.pi)
+
+
+def blur_factors(power: np.ndarray, inflation: float) -> np.ndarray:
+    """Return that bias as a factor. The first and last lines take that of their neighbours."""
+    sizes = np.abs(power) + _OF_THE_PEAK * np.abs(power).max(axis=1, keepdims=True)
+    factors = np.pad((1 + blur(power, inflation) / sizes)[:, 1:-1], [(0, 0), (1, 1)], "edge")
+    return np.clip(factors, 1 - _MOST_BLUR, 1 / (1 - _MOST_BLUR))
 
 
 def round_off(samples: PowerSamples) -> np.ndarray:

@@ -24,7 +24,13 @@ from lqoid.fit._power._expected_error import Evidence, gains_of, scatter
 from lqoid.fit._power._noise import PowerNoise
 from lqoid.fit._power._objective import Lines, PowerObjective
 from lqoid.fit._power._offset import offset_beside, offset_of, without_offset
-from lqoid.fit._power._search import factor_at_poles, factor_of_order, likeliest_factor, search
+from lqoid.fit._power._search import (
+    factor_at_poles,
+    factor_of_order,
+    likeliest_factor,
+    search,
+    sharpened,
+)
 from lqoid.fit._power._start import Start
 from lqoid.fit._result import Result, Validity
 from lqoid.fit._settings import Settings
@@ -80,7 +86,7 @@ class PowerReducer:
                 raised = without_offset(samples, offset)
                 objective = replace(fit.objective, samples=raised, has_feedthrough=not offset.all())
                 fit = fit.under(objective).reweighted()
-            reference, objective = likeliest_factor(fit), fit.objective
+            reference, objective = likeliest_factor(sharpened(fit)), fit.objective
             return cls(objective.samples, offset, settings, start, reference, objective.noise, most)
 
         return replace(shared(("power", assumed, most), fitted), settings=settings)

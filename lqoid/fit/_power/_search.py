@@ -19,7 +19,7 @@ from lqoid.fit._engine import (
     select_order,
 )
 from lqoid.fit._power._factor import factor_of, factorised
-from lqoid.fit._power._noise import PowerNoise, norm_variances
+from lqoid.fit._power._noise import PowerNoise, blur_factors, norm_variances
 from lqoid.fit._power._objective import PowerObjective
 from lqoid.fit._power._relocation import relocated
 from lqoid.fit._power._start import Start
@@ -52,7 +52,9 @@ class _PowerFit(Fit):
         objective = self.objective
         lines = objective.region.points[objective.region.points > 0]
         gaps = np.interp(sections.frequency, lines, np.gradient(lines))
-        places = np.maximum(sections.frequency / gaps * np.log(lines[-1] / lines[0]), _FEWEST_PLACES)
+        places = np.maximum(
+            sections.frequency / gaps * np.log(lines[-1] / lines[0]), _FEWEST_PLACES
+        )
         paid = search_penalty(objective, np.minimum(places, objective.n_values))
         return (1 + sections.is_pair) * (paid - search_penalty(objective, objective.n_values))
 
@@ -79,7 +81,7 @@ def _starts(objective: PowerObjective, start: Start, most: int) -> Iterator[Fit]
     most, best, idle = capacity(objective, min(start.decomposition.rank, most)), None, 0
     orders = np.round(_GROWTH ** np.arange(2, np.log(most) / np.log(_GROWTH))).astype(int)
     for order in sorted({*orders, min(start.decomposition.signal_rank, most), most}):
-        fit = _PowerFit.of(objective, start.sections(order))
+        fit: Fit = _PowerFit.of(objective, start.sections(order))
         fit = _relocated(fit) if order <= _FIRST_ORDERS else fit
         margin = _CONVINCING if order > _LARGE_ORDER else 0
         if best is None or (criterion(fit) < criterion(best) and margin * fit.cost < best.cost):
@@ -96,6 +98,16 @@ def _relocated(fit: Fit) -> Fit:
     for _ in range(_RELOCATIONS):
         sections = relocated(sections, objective.region, objective.samples.values, roots)
     return min(fit, fit.at(sections), key=lambda x: x.cost)
+
+
+def sharpened(fit: Fit) -> Fit:
+    """Refit to readings from which the blur of their spectral window is taken."""
+    objective, (solution,) = fit.objective, fit.solutions
+    if objective.noise.inflation == 1:
+        return fit
+    values = objective.samples.values / blur_factors(solution.power, objective.noise.inflation)
+    samples = replace(objective.samples, values=values)
+    return converged(fit.under(replace(objective, samples=samples)))
 
 
 def likeliest_factor(fit: Fit) -> LQOSystem:

@@ -10,7 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqoid.fit._engine import Sections, capacity, descend, logger, penalty, proposals, pruned, whitener
+from lqoid.fit._engine import (
+    Sections,
+    capacity,
+    descend,
+    logger,
+    penalty,
+    proposals,
+    pruned,
+    whitener,
+)
 from lqoid.fit._records._colour import Colour
 from lqoid.fit._records._forms import MOST_SQUARED, SMALL, Choices, with_best_hold, with_products
 from lqoid.fit._records._objective import RecordFit
@@ -161,4 +170,6 @@ def _disturbances(length: int, turns: np.ndarray) -> np.ndarray:
     """Return the slowest cosines on so many rows, and tones that turn so far in a row."""
     rows = np.arange(length) + 0.5
     slow = np.pi / length * np.arange(2 * _DRIFT_CYCLES + 1)
-    return np.vstack([np.cos(np.append(slow, turns)[:, None] * rows), np.sin(turns[:, None] * rows)])
+    return np.vstack(
+        [np.cos(np.append(slow, turns)[:, None] * rows), np.sin(turns[:, None] * rows)]
+    )
