@@ -39,6 +39,7 @@ MIMO = make_random_system(4, 2, 3).replace(input_labels=["_a", "$b^$"], output_l
 @pytest.fixture(autouse=True)
 def offscreen():
     plt.switch_backend("agg")
+    plt.close("all")  # other modules may have left figures open
     yield
     plt.close("all")
 
