@@ -156,6 +156,7 @@ def from_power(
         output's mean square over the input's. NaN is a missing reading. If an attribute ``units``
         holds "dB", or marks an amplitude as "V/rtHz" and "Vrms" do, the values are converted.
         xarray keeps that attribute through arithmetic, so give your own conversion as ``.values``.
+        An amplitude that does not come straight from a file is squared with a warning.
     std : float or array shaped like `power`, optional
         Standard deviation of each reading, in the unit of `power`. By default the fit finds it.
     averages : float, optional

@@ -78,6 +78,17 @@ def test_a_hump_in_the_first_lines_is_kept():
     assert worst_db(fit(f, power), f, density(f)) < 3
 
 
+def test_the_blur_of_a_wide_window_is_taken_out():
+    def density(f):
+        return modes(f, [30, 50], 0.04) + 0.01
+
+    spectra = (
+        signal.welch(record(density, 100, k), RATE, "blackmanharris", RATE) for k in range(4)
+    )
+    errors = [worst_db(fit(f[3:-1], x[3:-1]), f[3:-1], density(f[3:-1])) for f, x in spectra]
+    assert np.mean(errors) < 1  # 1.7 dB with the blur left in
+
+
 @pytest.mark.parametrize("is_stated", [False, True])
 def test_a_rounded_table_of_the_a_weighting(is_stated):
     f, corners = 10 ** (np.arange(10, 44) / 10), [20.6, 20.6, 107.7, 737.9, 12194, 12194]

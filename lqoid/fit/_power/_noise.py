@@ -81,7 +81,8 @@ class PowerNoise:
         sizes = _sizes(samples, power, good := samples.seen & ~bad)
         variances, inflation = estimate_variances(samples, residual, sizes, good)
         # A peak that the window has blurred is no rational function. Further poles must not try.
-        doubt = DOUBT_OF_BLUR * np.minimum(blur(power, inflation), _MOST_BLUR * sizes)
+        blurred = blur(power, inflation)  # negative at a peak, where all of it is in doubt
+        doubt = np.minimum(blurred, DOUBT_OF_BLUR * np.minimum(blurred, _MOST_BLUR * sizes))
         variances += round_off(samples) + doubt**2
         unit = norm_variances(sizes, weighting)
         excess = (residual**2 - variances) / unit
