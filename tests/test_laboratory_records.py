@@ -23,6 +23,73 @@ def distance(found, true):
     return np.linalg.norm(found - true) / np.linalg.norm(true)
 
 
+def ringing(rng, frequencies, damping, m):
+    """Return A and B of modes with similar energy."""
+    A = linalg.block_diag(*(w * np.array([[-damping, 1], [-1, -damping]]) for w in frequencies))
+    return A, rng.standard_normal((len(A), m)) * np.sqrt(-np.diag(A))[:, None]
+
+
+def noisy_fit(plant, u, level, rng):
+    t = np.arange(float(len(u)))
+    y = plant.simulate(u, t, hold="zero")
+    y = y + level * y.std() * rng.standard_normal(y.shape)
+    return QuadBTEstimator().fit(from_records(u, y, t, hold="zero"))
+
+
+def error_on(u, model, plant):
+    t = np.arange(float(len(u)))
+    return distance(model.predict(u, t), plant.simulate(u, t, hold="zero"))
+
+
+@pytest.mark.filterwarnings(r"ignore:.*\[(unresolved|too-few-samples)\]")
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_the_energy_under_three_inputs_is_found_in_a_short_record(seed):
+    rng = np.random.default_rng(seed)
+    plant = LQOSystem(*ringing(rng, [0.1, 0.19, 0.33, 0.6], 0.02, 3), None, np.eye(8))
+    u, new = np.repeat(rng.choice([-1.0, 1], (2, 200, 3)), 3, axis=1)
+    model = noisy_fit(plant, u, 0.01, rng)
+    assert model.r_ == 8 and error_on(new, model, plant) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weak_ringing_modes_are_not_left_to_the_noise_model(seed):
+    rng = np.random.default_rng(seed)
+    A, B = ringing(rng, [0.05, 0.09, 0.16, 0.3, 0.6], 0.015, 1)
+    plant = LQOSystem(A, B, rng.standard_normal(10))
+    u, new = np.repeat(rng.standard_normal((2, 20)), 50, axis=1)
+    model = noisy_fit(plant, u, 0.1, rng)
+    assert model.r_ == 10 and error_on(new, model, plant) < 0.025
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_hum_is_not_taken_for_a_ringing_mode(seed):
+    rng, t = np.random.default_rng(seed), np.arange(1000.0)
+    y = held([10, 1], u := np.repeat(rng.standard_normal(200), 5))
+    y += 0.3 * y.std() * np.sin(0.8 * t + 1) + 0.01 * rng.standard_normal(1000)
+    model = QuadBTEstimator().fit(from_records(u, y, t, hold="zero"))
+    assert model.rom_.poles == pytest.approx([-0.1], rel=0.01)
+
+
+@pytest.mark.parametrize("seed", [0, 7])
+def test_an_exact_multisine_tells_its_hold(seed):
+    rng, t = np.random.default_rng(seed), np.arange(1000.0)
+    A = -np.diag(np.geomspace(0.05, 0.6, 7))
+    plant = LQOSystem(A, rng.standard_normal((7, 2)), rng.standard_normal((2, 7)))
+    lines = np.vstack([np.zeros(2), np.exp(2j * np.pi * rng.random((200, 2)))])
+    u = np.fft.irfft(lines, 1000, axis=0)
+    model = QuadBTEstimator().fit(from_records(u, plant.simulate(u, t, hold="linear"), t))
+    assert (model.r_, model.rom_.hold) == (7, "linear")
+    assert distance(model.predict(u[::-1], t), plant.simulate(u[::-1], t, hold="linear")) < 1e-9
+
+
+def test_one_large_step_does_not_make_many_others_a_poor_input():
+    rng, plant = np.random.default_rng(0), LQOSystem(-np.diag([0.1, 0.03]), np.eye(2), [1, 0.3])
+    moves = np.c_[[0, 3, -1, -1, 1, -1, -1, 1, -1, 1], [0, 1, 1, -1, 1, -1, -1, -1, 1, -1]]
+    u = np.repeat(np.cumsum(moves, axis=0), 100, axis=0)
+    u[:, 1] = np.roll(u[:, 1], 40)
+    assert noisy_fit(plant, u, 0.01, rng).warnings_ == []
+
+
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_energy_of_ringing_modes_is_found(seed):
     rng, frequencies = np.random.default_rng(seed), [0.13, 0.27, 0.62]
