@@ -108,6 +108,23 @@ def test_feedback_does_not_bias_the_model():
     assert not model.rom_.offset.any()
 
 
+@pytest.mark.parametrize("hold", [None, "zero"])
+@pytest.mark.parametrize("seed", range(3))
+def test_sensor_noise_in_a_loop_feigns_no_feedthrough(seed, hold):
+    rng = np.random.default_rng(seed)
+    model, codes = fit(*under_control(rng, 0.85, 3, 0.07 * rng.standard_normal(2000)), hold=hold)
+    assert (model.r_, codes, model.rom_.hold) == (1, set(), "zero")
+    assert not model.rom_.D.any()
+    assert error(model, LAG) < 0.02
+
+
+def test_a_loop_that_is_driven_by_its_noise_is_named_with_the_remedy():
+    rng = np.random.default_rng(0)
+    u, y = under_control(rng, 0.85, 3, 0.5 * rng.standard_normal(4000))
+    assert "inverse of the controller" in fit(u, y)[0].warnings_[0]
+    assert error(fit(u, y, feedthrough=False)[0], LAG) < 0.06
+
+
 def test_a_wandering_output_buys_no_state_and_no_square():
     rng = np.random.default_rng(1)
     u = np.sign(levels(rng, 4000, 4)).reshape(2, -1).T

@@ -104,6 +104,18 @@ def of_squared_input(fit: RecordFit) -> list[Doubt]:
     return [Doubt("poor-fit", message)]
 
 
+def of_controller(fit: RecordFit, choices: Choices) -> list[Doubt]:
+    """Name a D under feedback. Where noise outweighs the set point, it inverts the controller."""
+    if not (choices.has_feedback and fit.objective.form.has_feedthrough):
+        return []
+    message = (
+        "Poor fit: the input answers the output, as under feedback, and the model's feedthrough "
+        "may be the inverse of the controller. If the plant takes a sample to answer, set "
+        "feedthrough=False, and state hold='zero' with the records."
+    )
+    return [Doubt("poor-fit", message)]
+
+
 def _of_lead(seconds: float) -> Doubt:
     extent = f", by up to {seconds:.3g} s" if seconds else ""
     message = (

@@ -38,11 +38,10 @@ def has_feedback(fit: RecordFit) -> bool:
 
 def _returned_power(fit: RecordFit, series: Series) -> float:
     """Return the power that the residual would have after one turn around the loop."""
-    # The roles are swapped: this model explains the input by the residual.
-    arx, errors = (
-        Arx([(bridged(e), u) for u, e in series], False, _LAGS),
-        max(series, key=lambda x: len(x[0]))[1],
-    )
+    # The roles are swapped: this model explains the input by the residual. A controller answers
+    # within the sample, and without that term the model's gain would be far too high.
+    arx = Arx([(bridged(e), u) for u, e in series], most_lags=_LAGS)
+    errors = max(series, key=lambda x: len(x[0]))[1]
     pulses = fit.pulse_responses()[0]
     length = max(len(errors), pulses.shape[2], 2 * _LAGS)
     answer = arx.response(length) @ fft.rfft(bridged(errors), length, axis=0)[..., None]

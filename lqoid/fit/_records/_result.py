@@ -7,7 +7,7 @@ import numpy as np
 from lqoid.fit._delays import advice_on_delay, is_costly
 from lqoid.fit._doubts import DOUBTFUL, POOR
 from lqoid.fit._records import _check
-from lqoid.fit._records._causes import causes, of_squared_input
+from lqoid.fit._records._causes import causes, of_controller, of_squared_input
 from lqoid.fit._records._dead_time import with_own_delay
 from lqoid.fit._records._error import Evidence
 from lqoid.fit._records._forms import Choices
@@ -60,7 +60,9 @@ def record_result(
         residual,
         min(stretches.noise_level, residual),
         error=error,
-        causes=_causes(records, best, stretches, error, findings) if error.total > DOUBTFUL else (),
+        causes=_causes(records, best, choices, stretches, error, findings)
+        if error.total > DOUBTFUL
+        else (),
         findings=tuple(findings),
         bad_samples=_spikes(records, best),
         knows_hold=True,
@@ -161,6 +163,7 @@ def _findings(
 def _causes(
     records: Sequence[Segment],
     best: RecordFit,
+    choices: Choices,
     residual: _check.Residual,
     error: ExpectedError,
     findings: list[Doubt],
@@ -168,8 +171,8 @@ def _causes(
     """Name the likeliest cause of a large expected error."""
     if named := [doubt for doubt in findings if doubt.code in _EXPLANATIONS]:
         return tuple(named)
-    if squared := of_squared_input(best):
-        return tuple(squared)
+    if named := of_squared_input(best) or of_controller(best, choices):
+        return tuple(named)
     if error.misfit >= min(error.uncertainty, DOUBTFUL):
         return tuple(residual.doubts(records))
     return tuple(findings) or (_of_uncertainty(error),)

@@ -53,6 +53,8 @@ _START_SAMPLES = 1000
 CHANGED, _SAME = 2.0, 0.25
 # A search that ends above this share of its limit may have been stopped by it.
 NEAR_THE_LIMIT = 0.75
+# The colour and the model alternate at most so often, until the chi-square gains less than this.
+_MOST_ALTERNATIONS, _SETTLED = 30, 0.1
 # The last descent, on more rows than the search had.
 ON_ALL_ROWS = (8, 0.03)
 
@@ -151,7 +153,9 @@ def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> Rec
     if CHANGED * fit.cost < chosen.cost:  # states have stood in for the right form
         fit = _selected(fit, most)
     fit = converged(fit.weighted("whitened", has_trends=False))
-    if not (fit.objective.noise.is_white or fit.is_exact or choices.has_feedback):
+    if choices.has_feedback:
+        fit = _with_own_colour(fit)
+    elif not (fit.objective.noise.is_white or fit.is_exact):
         fit = _plain_if_better(fit)
     if fit.objective.excitation.signals is whole:
         return fit
@@ -186,6 +190,15 @@ def on_all_rows(fit: RecordFit, whole: Signals) -> RecordFit:
         if fit.is_exact or CHANGED * fit.mean_squares.mean() < before.mean_squares.mean()
         else fit
     )
+
+
+def _with_own_colour(fit: RecordFit) -> RecordFit:
+    """Alternate the colour and the descent. Under feedback, a wrong colour biases the model."""
+    for _ in range(_MOST_ALTERNATIONS):
+        fit = converged(before := fit.reweighted())
+        if before.cost - fit.cost < _SETTLED:
+            break
+    return fit
 
 
 def _plain_if_better(fit: RecordFit) -> RecordFit:
