@@ -82,6 +82,20 @@ def test_an_exact_multisine_tells_its_hold(seed):
     assert distance(model.predict(u[::-1], t), plant.simulate(u[::-1], t, hold="linear")) < 1e-9
 
 
+@pytest.mark.parametrize("seed", [0, 7])
+def test_an_input_that_leaves_a_band_empty_still_tells_its_hold(seed):
+    rng, t = np.random.default_rng(seed), np.arange(2000.0)
+    A = -np.diag(np.geomspace(0.07, 0.7, 7))
+    plant = LQOSystem(A, rng.standard_normal((7, 3)), rng.standard_normal((2, 7)))
+    lines = np.exp(2j * np.pi * rng.random((2, 400, 3)))
+    u, new = np.fft.irfft(np.pad(lines, [(0, 0), (1, 0), (0, 0)]), 2000, axis=1)
+    y = plant.simulate(u, t, hold="linear")
+    y += 1e-3 * y.std(axis=0) * rng.standard_normal(y.shape)
+    model = QuadBTEstimator().fit(from_records(u, y, t))
+    assert model.rom_.hold == "linear"
+    assert distance(model.predict(new, t), plant.simulate(new, t, hold="linear")) < 3e-4
+
+
 def test_one_large_step_does_not_make_many_others_a_poor_input():
     rng, plant = np.random.default_rng(0), LQOSystem(-np.diag([0.1, 0.03]), np.eye(2), [1, 0.3])
     moves = np.c_[[0, 3, -1, -1, 1, -1, -1, 1, -1, 1], [0, 1, 1, -1, 1, -1, -1, -1, 1, -1]]

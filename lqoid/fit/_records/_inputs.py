@@ -44,6 +44,13 @@ def likely_holds(signals: Signals) -> tuple[str, ...]:
     return "linear", "zero", "bandlimited"
 
 
+def has_empty_band(signals: Signals) -> bool:
+    """Tell whether the inputs leave the highest frequencies all but unexcited."""
+    spectrum = _spectrum(signals)
+    last = np.array_split(spectrum, _BANDS)[-1]
+    return bool(np.all(last.mean(axis=0) < _STOP_BAND**2 * spectrum.mean(axis=0)))
+
+
 def is_stepped(signals: Signals) -> bool:
     """Tell whether the inputs make only a few steps."""
     return _count_changes(signals) < _FEW_STEPS

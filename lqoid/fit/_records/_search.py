@@ -35,7 +35,7 @@ from lqoid.fit._records._forms import (
     without_feigned_feedthrough,
 )
 from lqoid.fit._records._forward import afresh, is_likelier, with_hidden_modes, with_lost_modes
-from lqoid.fit._records._inputs import is_poor, likely_holds
+from lqoid.fit._records._inputs import has_empty_band, is_poor, likely_holds
 from lqoid.fit._records._objective import Noise, RecordFit, RecordObjective
 from lqoid.fit._records._regressors import Form
 from lqoid.fit._records._signals import Signals
@@ -66,8 +66,24 @@ def explored(
     holds = (hold,) if hold else likely_holds(signals)
     choices = Choices(holds, may_have_feedthrough, quadratic, is_poor(signals))
     series, step = signals.series()
-    starts = Arx(compressed(series)).realisations(MOST_STATES, step)
-    return explore(first_fit(signals.thinned(SEARCH_ROWS), choices, starts), choices)
+    starts = list(Arx(compressed(series)).realisations(MOST_STATES, step))
+    fit = first_fit(rows := signals.thinned(SEARCH_ROWS), choices, starts)
+    if fit.order > SMALL and has_empty_band(rows):
+        small = first_fit(rows, choices, [x for x in starts if x.order <= SMALL // 2])
+        fit = _small_if_as_good(small, fit, choices)
+    return explore(fit, choices)
+
+
+def _small_if_as_good(small: RecordFit, large: RecordFit, choices: Choices) -> RecordFit:
+    """Search from a small start, since a large one may span the input's band with false poles.
+
+    An ARX model is arbitrary where the input has no power, and most of its states then go there.
+    """
+    small = _on_output_error(small, choices)
+    if small.order > NEAR_THE_LIMIT * SMALL:
+        return large
+    large = descend(large, *TRIAL)
+    return small if small.mean_squares.mean() < CHANGED * large.mean_squares.mean() else large
 
 
 def first_fit(signals: Signals, choices: Choices, starts: Iterable[Sections]) -> RecordFit:
