@@ -146,3 +146,11 @@ def test_noise_is_no_contradiction(seed, layout, kind):
     system = make_random_system(3, random_state=seed).replace(M=None)
     data = add_noise(LAYOUTS[layout](system), 0.05, kind=kind, random_state=seed)
     assert not any("derivatives" in x for x in QuadBTEstimator().fit(data).warnings_)
+
+
+@pytest.mark.filterwarnings("error")
+def test_samples_that_decay_until_they_underflow_are_quiet():
+    t = np.r_[np.linspace(0, 10, 100), np.linspace(740, 745, 100)]
+    h = np.exp(-t)
+    model = QuadBTEstimator().fit(lqoid.from_time_kernels(t, h, dh1=-h))
+    assert model.rom_.poles == pytest.approx([-1])

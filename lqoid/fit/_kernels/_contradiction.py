@@ -87,8 +87,8 @@ def _differ_from_quotients(observations: Observations) -> bool:
         block = next(x for x in coarse.blocks if x.order == slopes.order)
         means, seen = (slopes.values[:, 1:] + slopes.values[:, :-1]) / 2, block.seen & slopes.seen
         used = np.abs(np.diff(slopes.values, axis=1)) < _RESOLVED * np.abs(means)
-        used &= seen[:, 1:] & seen[:, :-1]
         rises = means * unit * np.diff(block.columns)[:, None, None, None]
+        used &= seen[:, 1:] & seen[:, :-1] & (np.abs(rises) > np.finfo(float).tiny)
         gaps = np.diff(block.values, axis=1)[used] / rises[used] - 1
         if gaps.size:
             middle = np.median(gaps.real) + 1j * np.median(gaps.imag)
