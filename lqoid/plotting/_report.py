@@ -38,7 +38,7 @@ def fit_report(
     """Draw a fit on one page.
 
     The page leads with the expected error, the file's name and lqoid's version. Then come the
-    summary with every warning, and the score on `data`; for records, the prediction of the first
+    summary with its warnings, and the score on `data`; for records, the prediction of the first
     three outputs, the inputs, the step responses and the correlations of the first residual; the
     RMS curve, where the output is a square or a power; the kernels that the data hold, or that a
     pipeline estimates from them, up to 4 x 4 channels; the Hankel singular values; the poles; and a
