@@ -33,7 +33,7 @@ _SHORTLIST, _DESCENT = 3, (8, 0.003)
 # second the fit has collapsed. A linear fit that leaves the third may lack a square.
 _NOTABLE, _COLLAPSED, _UNEXPLAINED = 0.015**2, 0.03, 0.25
 # A step is idle unless it takes this share off the colour.
-_WORTH_A_STEP = 0.25
+_WORTH_A_STEP = 0.15
 # Under a square, the colour falls only once several modes are there. So the search outlasts this
 # many idle steps, and a step counts if it gains this many times its penalty.
 _PATIENCE, _WORTH_A_DOUBT = 2, 1.5
