@@ -22,6 +22,7 @@ from lqoid.fit._engine import (
     simpler,
 )
 from lqoid.fit._records._arx import ROUND_OFF, Arx, compressed
+from lqoid.fit._records._check import of_count
 from lqoid.fit._records._forms import (
     MOST_SQUARED,
     SMALL,
@@ -186,15 +187,20 @@ def conclude(fit: RecordFit, whole: Signals, choices: Choices, most: int) -> Rec
 
 
 def second_opinion(fit: RecordFit, choices: Choices, most: int) -> RecordFit:
-    """Search anew for a concluded model with a square, and return the likelier of the two."""
+    """Search anew for a concluded model with a square, and return the likelier of the two.
+
+    Long records are spared that: it is dear there, and false modes cannot mimic so many rows.
+    """
+    whole = fit.objective.excitation.signals
     if not fit.objective.form.n_squared or fit.order >= SMALL or choices.has_feedback:
         return fit
-    whole = fit.objective.excitation.signals
-    rival = afresh(fit.on(whole.thinned(SEARCH_ROWS)), choices, most)
-    if not is_likelier(rival, fit.on(rival.objective.excitation.signals)):
+    if fit.objective.counts.max() > SEARCH_ROWS:
+        return fit
+    if not is_likelier(rival := afresh(fit, choices, most), fit):
         return fit
     rival = conclude(rival, whole, choices, most)
-    return rival if is_likelier(rival, fit) else fit
+    # With too few samples for its parameters, a model is likelier only because it overfits.
+    return rival if is_likelier(rival, fit) and not of_count(rival) else fit
 
 
 def on_all_rows(fit: RecordFit, whole: Signals) -> RecordFit:
