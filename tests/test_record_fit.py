@@ -117,6 +117,14 @@ def test_the_coupled_drives(outside_file, u, y, target):
     assert np.sqrt(np.mean(errors**2)) <= target
 
 
+def test_a_second_search_does_not_overfit_the_drives(outside_file):
+    table = np.genfromtxt(outside_file("DATAUNIF.csv"), delimiter=",", names=True, usecols=range(4))
+    records = lqoid.from_records(table["u12"], table["z12"], dt=0.02)
+    with pytest.warns(lqoid.LQOWarning, match="poor-fit"):
+        model = pipeline(None).fit(records.isel(time=slice(400)))
+    assert np.sqrt(np.mean((model.predict(records) - records["y"]).values[400:] ** 2)) < 0.11
+
+
 def test_an_order_above_the_rank_of_the_records_is_capped():
     with pytest.warns(lqoid.LQOWarning, match=r"r=5 is capped at 3.*rank.*\[order-capped\]"):
         pipeline(5, input_scale=10).fit(simulated(SYSTEM))
